@@ -1,0 +1,1 @@
+"""The `lidar-slam` command, one module a verb."""

@@ -1,0 +1,41 @@
+"""The `lidar-slam` entry point. A verb's module is imported only when that verb is called."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from lidar_slam_ros import __version__
+from lidar_slam_ros.errors import InputError, SlamError
+
+# Each is a module in this package with add_arguments(parser) and main(args) -> exit status.
+VERBS = {
+    'run': 'turn a recording into a trajectory, a map and a report',
+    'demo': 'simulate a flight and run the SLAM on it',
+    'simulate': 'write a simulated flight as a bag, with its truth',
+    'evaluate': 'compare a trajectory with the truth',
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one verb, and return 0 if done, 1 if it failed, or 2 for bad input or usage."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    parser = argparse.ArgumentParser(
+        prog='lidar-slam', description='LiDAR-inertial SLAM for inspection drones.')
+    parser.add_argument('--version', action='version', version=__version__)
+    verbs = parser.add_subparsers(dest='verb', required=True, metavar='VERB')
+    for name, purpose in VERBS.items():
+        verb_parser = verbs.add_parser(name, help=purpose, description=purpose)
+        if words[:1] == [name]:
+            verb = import_module(f'lidar_slam_ros.cli.{name}')
+            verb.add_arguments(verb_parser)
+            verb_parser.set_defaults(main=verb.main)
+    args = parser.parse_args(words)
+    try:
+        return int(args.main(args))
+    except (SlamError, OSError) as error:
+        print(f'lidar-slam: error: {error}', file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print('lidar-slam: interrupted', file=sys.stderr)
+        return 1

@@ -1,0 +1,175 @@
+"""The one typed configuration, for the command line and the nodes."""
+
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
+
+
+def _length(*counts: int) -> AfterValidator:
+    def check(values: list[float]) -> list[float]:
+        if len(values) not in counts:
+            raise ValueError(f'needs {counts[-1]} numbers, but has {len(values)}')
+        return values
+    return AfterValidator(check)
+
+
+OptionalPose = Annotated[list[float], _length(0, 6)]
+
+
+class Group(BaseModel):
+    """A group of settings that refuses unknown keys."""
+
+    model_config = ConfigDict(extra='forbid', frozen=True, allow_inf_nan=False,
+                              coerce_numbers_to_str=True)
+
+
+class Input(Group):
+    """Which parts of a recording to read. Nodes use remapping instead."""
+
+    lidar_topic: str = Field(
+        default='', description='PointCloud2 or LaserScan topic; empty finds it.')
+    imu_topic: str = Field(default='', description='Imu topic; empty finds it.')
+    joint_topic: str = Field(default='', description='JointState topic; empty finds it.')
+    uwb_topic: str = Field(default='', description='Range topic of the UWB tag; empty finds it.')
+    scan_rate_hz: float = Field(
+        default=10.0, ge=0.1, le=1000, description='Rate of scan files that carry no time (Hz).')
+
+
+class Frames(Group):
+    """Frame names, as in REP 105."""
+
+    map: str = Field(default='map', min_length=1, description='The drift-free world frame.')
+    odom: str = Field(default='odom', min_length=1, description='The continuous world frame.')
+    base: str = Field(
+        default='base_link', min_length=1,
+        description='The frame whose pose is estimated. If the frame tree lacks it, the IMU '
+        'stands in, or else the LiDAR.')
+    lidar: str = Field(default='', description="Replaces the frame in the scans' headers.")
+    imu: str = Field(default='', description="Replaces the frame in the IMU's headers.")
+
+
+class Extrinsics(Group):
+    """Sensor poses as [x, y, z, roll, pitch, yaw] (m, rad). Each replaces what TF says."""
+
+    imu_from_lidar: OptionalPose = Field(
+        default=[],
+        description='Pose of the LiDAR, or of its mount if it is on a joint, in the IMU '
+        'frame (m, rad); empty reads TF.')
+    base_from_imu: OptionalPose = Field(
+        default=[], description='Pose of the IMU in the base frame (m, rad); empty reads TF.')
+
+
+class Actuator(Group):
+    """The joint that nods or spins the LiDAR."""
+
+    source: Literal['auto', 'tf', 'joint_states', 'none'] = Field(
+        default='auto', description='Where the encoder is read. `auto` prefers TF.')
+    joint: str = Field(default='', description="The joint's name in JointState; empty finds it.")
+    mount_frame: str = Field(
+        default='', description='The fixed frame that the joint turns in, with joint_states; empty '
+        'finds it.')
+    axis: Annotated[list[float], _length(3)] = Field(
+        default=[1.0, 0.0, 0.0],
+        description="The joint's axis in the mount frame, with joint_states.")
+    zero_rad: float = Field(
+        default=0.0, ge=-7, le=7, description='Subtracted from each joint_states reading (rad).')
+    latency_s: float = Field(
+        default=0.0, ge=-1, le=1, description="Subtracted from each encoder reading's stamp (s).")
+
+    @model_validator(mode='after')
+    def _has_direction(self) -> 'Actuator':
+        if not any(self.axis):
+            raise ValueError('axis must not be zero')
+        return self
+
+
+class Registration(Group):
+    """Scan decoding, masking and thinning."""
+
+    min_range_m: float = Field(
+        default=0.35, ge=0, le=100, description='Nearer points are dropped (m).')
+    max_range_m: float = Field(
+        default=150.0, ge=1, le=2000, description='Farther points are dropped (m).')
+    airframe_boxes: list[float] = Field(
+        default=[], description='Points in these boxes are dropped. Six numbers a box, '
+        '[x_min, y_min, z_min, x_max, y_max, z_max], in the base frame (m).')
+    target_points: int = Field(
+        default=3000, ge=200, le=50_000,
+        description='Points to keep of a scan; the voxel size follows.')
+    batch_s: float = Field(
+        default=0.1, ge=0.01, le=2,
+        description="Span of the batches of a planar scanner's lines (s).")
+    time_field: str = Field(
+        default='',
+        description="The field with each point's time; empty finds it, `none` ignores it.")
+    time_unit: Literal['auto', 's', 'ms', 'us', 'ns'] = Field(
+        default='auto', description='Unit of the point times.')
+    time_origin: Literal['auto', 'header', 'absolute'] = Field(
+        default='auto', description="Whether point times count from the header's stamp.")
+
+    @model_validator(mode='after')
+    def _is_consistent(self) -> 'Registration':
+        if self.min_range_m >= self.max_range_m:
+            raise ValueError('min_range_m must be less than max_range_m')
+        boxes = self.airframe_boxes
+        if len(boxes) % 6 or any(boxes[i] >= boxes[i + 3] for i in range(len(boxes)) if i % 6 < 3):
+            raise ValueError('airframe_boxes needs six numbers a box: three minima, three maxima')
+        return self
+
+
+class Imu(Group):
+    """The inertial sensor. Measured vibration is added to the noise floors."""
+
+    enabled: bool = Field(default=True, description='False ignores the IMU.')
+    time_offset_s: float = Field(
+        default=0.0, ge=-1e10, le=1e10,
+        description="Added to the IMU's stamps to give LiDAR time (s).")
+    accel_noise: float = Field(
+        default=0.002, ge=1e-6, le=10, description='Least accelerometer noise (m/s^2/sqrt(Hz)).')
+    gyro_noise: float = Field(
+        default=1.5e-4, ge=1e-7, le=1, description='Least gyroscope noise (rad/s/sqrt(Hz)).')
+    accel_bias_walk: float = Field(
+        default=5e-4, ge=0, le=1, description='Accelerometer bias random walk (m/s^2/sqrt(s)).')
+    gyro_bias_walk: float = Field(
+        default=3e-5, ge=0, le=1, description='Gyroscope bias random walk (rad/s/sqrt(s)).')
+
+
+class Odometry(Group):
+    """The scan-to-local-map filter."""
+
+    max_iterations: int = Field(
+        default=20, ge=1, le=100, description='Most iterations of one update.')
+    max_voxels: int = Field(
+        default=250_000, ge=20_000, le=20_000_000,
+        description='Size of the local map; the voxels seen longest ago make room.')
+
+
+class Mapping(Group):
+    """Keyframes and the global map."""
+
+    initial_map: Literal['immutable', 'mutable', 'off'] = Field(
+        default='immutable',
+        description='What becomes of the scans taken at rest before the start.')
+    initial_pose: Annotated[list[float], _length(0, 4)] = Field(
+        default=[], description="The base frame's start in the map frame, [x, y, z, yaw] (m, rad).")
+    keyframe_distance_m: float = Field(
+        default=1.0, ge=0.05, le=100, description='Least travel between keyframes (m).')
+    keyframe_angle_rad: float = Field(
+        default=0.5, ge=0.01, le=3.15,
+        description='A turn that makes a keyframe without travel (rad).')
+    map_resolution_m: float = Field(
+        default=0.0, ge=0, le=10,
+        description='Point spacing of the saved map; 0 follows the scene (m).')
+
+
+class Config(Group):
+    """Every setting. A key is written `group.name`."""
+
+    input: Input = Input()
+    frames: Frames = Frames()
+    extrinsics: Extrinsics = Extrinsics()
+    actuator: Actuator = Actuator()
+    registration: Registration = Registration()
+    imu: Imu = Imu()
+    odometry: Odometry = Odometry()
+    mapping: Mapping = Mapping()

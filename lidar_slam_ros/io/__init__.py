@@ -1,0 +1,1 @@
+"""Recordings, point files, trajectories and sessions."""

@@ -1,0 +1,1 @@
+"""LOAM mapping: keyframes refined against the global map."""

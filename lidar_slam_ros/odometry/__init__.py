@@ -1,0 +1,1 @@
+"""Error-state Kalman filter odometry."""
