@@ -1,0 +1,128 @@
+"""A ROS 1 or ROS 2 bag of one or more files.
+
+The files describe themselves, so a missing or stale metadata.yaml does no harm.
+"""
+
+import heapq
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from operator import itemgetter
+from pathlib import Path
+
+from lidar_slam_ros.config import Config
+from lidar_slam_ros.errors import InputError
+from lidar_slam_ros.io.source import Recording, Skips
+from lidar_slam_ros.io.storage import ZSTD_MAGIC, Storage, decompress, warn_damaged
+from lidar_slam_ros.io.topics import choose_topics
+from lidar_slam_ros.io.wire import ROLES, deserialise
+from lidar_slam_ros.records import FrameTransform, SensorRecord
+
+BAG_SUFFIXES = ('.mcap', '.db3', '.mcap.zstd', '.db3.zstd', '.bag', '.bag.active')
+_FREE_DISK_BYTES = 2**28
+
+
+class Bag(Recording):
+    """The chosen topics of a bag's files, merged by arrival time."""
+
+    def __init__(self, files: list[Path], config: Config) -> None:
+        super().__init__()
+        self._skips = Skips(self.warnings)
+        self._static: list[FrameTransform] | None = None
+        with ExitStack() as self._resources:
+            self._storages = self._open_all(files)
+            topics = [topic for storage in self._storages for topic in storage.topics]
+            self._chosen = choose_topics(topics, config, self.warnings)
+            self._resources = self._resources.pop_all()
+        self.topics = {role: ', '.join(names) for role, names in self._chosen.items()}
+        self.scan_count = sum(t.count for t in topics if t.name == self.topics['lidar'])
+        self.has_imu, self.has_ranges = 'imu' in self.topics, 'uwb' in self.topics
+
+    def close(self) -> None:
+        """Release the files, and delete any that were decompressed."""
+        self._resources.close()
+
+    def static_transforms(self) -> list[FrameTransform]:
+        """Return the static transforms, wherever in the bag they lie."""
+        if self._static is None:
+            names = self._chosen.get('tf_static')
+            self._static = [replace(edge, static=True) for _, edge in self._read(names)
+                            if isinstance(edge, FrameTransform)] if names else []
+        return list(self._static)
+
+    def records(self) -> Iterator[SensorRecord]:
+        """Yield everything but the static transforms, in arrival order."""
+        lidar, any_scan = self.topics['lidar'], False
+        for name, record in self._read({name for role, names in self._chosen.items()
+                                        if role != 'tf_static' for name in names}):
+            any_scan = any_scan or name == lidar
+            yield record
+        if not any_scan:
+            cause = self._skips.causes.get(lidar, 'the bag is damaged; record or copy it again')
+            raise InputError(f'no scan on {lidar} can be read: {cause}')
+
+    def _read(self, names: Collection[str]) -> Iterator[tuple[str, SensorRecord]]:
+        streams = [storage.messages(names) for storage in self._storages]
+        for _, topic, data in heapq.merge(*streams, key=itemgetter(0)):
+            cdr = topic.encoding == 'cdr'
+            try:
+                if topic.message_type not in ROLES or not (cdr or topic.encoding == 'ros1'):
+                    raise InputError(f'{topic.message_type} in {topic.encoding} encoding is not '
+                                     'supported; convert the bag to standard messages in CDR')
+                if cdr and data[:4] == ZSTD_MAGIC:  # rosbag2's per-message compression.
+                    data = decompress('zstd', data)
+                records = deserialise(topic.message_type, data, cdr)
+            except (InputError, ValueError) as error:
+                self._skips.add(topic.name, error)
+                continue
+            for record in records:
+                yield topic.name, record
+
+    def _open_all(self, files: list[Path]) -> list[Storage]:
+        storages, errors = [], []
+        for path in files:
+            if path.suffix == '.zstd' and path.with_suffix('') in files:
+                continue  # `ros2 bag play` leaves a decompressed copy beside it.
+            try:
+                storages.append(self._open(path))
+            except InputError as error:
+                errors.append(error)
+            else:
+                self._resources.callback(storages[-1].close)
+        if not storages:
+            raise errors[0]
+        self.warnings += [f'a part of the bag is left out: {error}' for error in errors]
+        return storages
+
+    def _open(self, path: Path) -> Storage:
+        if path.suffix.lower() == '.zstd':
+            path = self._inflate(path)
+        # Each format's library is imported only when it is needed.
+        if path.suffix.lower() == '.mcap':
+            from lidar_slam_ros.io.mcap_storage import McapStorage
+            return McapStorage(path, self.warnings)
+        if path.suffix.lower() == '.db3':
+            from lidar_slam_ros.io.sqlite_storage import SqliteStorage
+            return SqliteStorage(path, self.warnings)
+        from lidar_slam_ros.io.ros1_storage import Ros1Storage
+        return Ros1Storage(path, self.warnings)
+
+    def _inflate(self, path: Path) -> Path:
+        """Decompress a whole file to disk, as both formats need to seek."""
+        import shutil
+        import tempfile
+
+        import zstandard
+        folder = self._resources.enter_context(tempfile.TemporaryDirectory(prefix='lidar-slam-'))
+        inflated = Path(folder, path.stem)
+        with path.open('rb') as source, inflated.open('wb') as target:
+            stream = zstandard.ZstdDecompressor().stream_reader(source, read_across_frames=True)
+            try:
+                while piece := stream.read(2**22):
+                    if shutil.disk_usage(folder).free < _FREE_DISK_BYTES:
+                        raise OSError(f'no room to decompress {path.name} in {Path(folder).parent}'
+                                      '; set TMPDIR to a folder on a larger disk')
+                    target.write(piece)
+            except zstandard.ZstdError:
+                warn_damaged(self.warnings, path)
+        return inflated

@@ -1,0 +1,147 @@
+"""Point files: PCD, PLY and raw float32 .bin. Declared sizes are checked before any is trusted."""
+
+import struct
+import warnings
+from io import BytesIO
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from lidar_slam_ros.errors import InputError
+from lidar_slam_ros.io.atomic import replacing
+from lidar_slam_ros.io.limits import MAX_CLOUD_FILE_BYTES, MAX_POINT_FIELDS
+from lidar_slam_ros.records import Array
+
+CLOUD_SUFFIXES = ('.pcd', '.ply', '.bin')
+
+_MAX_HEADER_LINES = 2 * MAX_POINT_FIELDS
+_MAX_LZF_RATIO = 100  # The format cannot do better than 264 bytes from 3.
+_FLOAT32_REACH_M = 8192.0  # Beyond this, float32 steps are a millimetre or more.
+_PLY_TYPES = {
+    'char': 'i1', 'uchar': 'u1', 'short': 'i2', 'ushort': 'u2', 'int': 'i4', 'uint': 'u4',
+    'float': 'f4', 'double': 'f8', 'int8': 'i1', 'uint8': 'u1', 'int16': 'i2', 'uint16': 'u2',
+    'int32': 'i4', 'uint32': 'u4', 'float32': 'f4', 'float64': 'f8'}
+_PLY_ORDERS = {'ascii': '=', 'binary_little_endian': '<', 'binary_big_endian': '>'}
+
+
+def read_cloud(path: Path, max_points: int = 2**31) -> Array:
+    """Return a point file as a flat structured array with at least x, y and z."""
+    readers = {'.pcd': _read_pcd, '.ply': _read_ply, '.bin': _read_bin}
+    if path.suffix.lower() not in readers:
+        raise InputError(f'{path} is not a .pcd, .ply or .bin file; convert it to one of those')
+    try:
+        if path.stat().st_size > MAX_CLOUD_FILE_BYTES:
+            raise InputError(f'{path} is over the limit of {MAX_CLOUD_FILE_BYTES:,} bytes; thin '
+                             'or split it')
+        with path.open('rb') as file:
+            points = readers[path.suffix.lower()](file, path, max_points)
+    except OSError as error:
+        raise InputError(f'cannot read {path}: {error.strerror}; check the path') from None
+    except (ValueError, LookupError, TypeError, RuntimeError, struct.error) as error:
+        cause = str(error).partition('\n')[0][:200]
+        raise InputError(f'{path} is damaged ({cause}); export or copy it again') from None
+    names = points.dtype.names or ()
+    if not {'x', 'y', 'z'} <= set(names):
+        raise InputError(f'{path} has the fields {", ".join(names)}; export it with x, y and z')
+    return points
+
+
+def _header(file: BinaryIO, last_word: str) -> list[list[str]]:
+    lines = []
+    for _ in range(_MAX_HEADER_LINES):
+        if words := file.readline(2**16).decode('utf-8-sig', 'replace').split():
+            lines.append(words)
+            if words[0] == last_word:
+                return lines
+    raise ValueError(f'its header has no {last_word} line')
+
+
+def _check_size(path: Path, count: int, max_points: int, point_bytes: int, room: int) -> None:
+    if count < 0 or count * point_bytes > min(room, MAX_CLOUD_FILE_BYTES):
+        raise ValueError(f'it declares {count:,} points, more than it holds')
+    if count > max_points:
+        raise InputError(f'{path} has {count:,} points, over the limit of {max_points:,}; give '
+                         'single scans, not an assembled map')
+
+
+def _read_rows(file: BinaryIO, path: Path, dtype: np.dtype, count: int, max_points: int,
+               text: bool) -> Array:
+    point_bytes = len(dtype.names or ()) if text else dtype.itemsize
+    _check_size(path, count, max_points, point_bytes, path.stat().st_size - file.tell())
+    if not text or not count:
+        return np.fromfile(file, dtype, count)
+    with warnings.catch_warnings():
+        warnings.simplefilter('ignore')  # Missing rows are reported below.
+        points = np.loadtxt(file, dtype, max_rows=count, ndmin=1)
+    if len(points) != count:
+        raise ValueError(f'it declares {count:,} points, but holds {len(points):,}')
+    return points
+
+
+def _read_bin(file: BinaryIO, path: Path, max_points: int) -> Array:
+    # KITTI's layout, or nuScenes', whose files end in .pcd.bin.
+    names = ['x', 'y', 'z', 'intensity'] + ['ring'] * path.name.lower().endswith('.pcd.bin')
+    dtype = np.dtype([(name, '<f4') for name in names])
+    count, rest = divmod(path.stat().st_size, dtype.itemsize)
+    if rest:
+        raise ValueError(f'it is not whole float32 rows of {", ".join(names)}')
+    return _read_rows(file, path, dtype, count, max_points, text=False)
+
+
+def _read_pcd(file: BinaryIO, path: Path, max_points: int) -> Array:
+    from pypcd4 import MetaData, PointCloud
+    entries = {words[0]: words[1:] for words in _header(file, 'DATA') if words[0][0] != '#'}
+    if missing := [key for key in ('FIELDS', 'SIZE', 'TYPE', 'WIDTH') if not entries.get(key)]:
+        raise ValueError(f'its header has no {missing[0]} line')
+    # Older files leave these out, and pypcd4 takes only the newest version's header.
+    entries.setdefault('COUNT', ['1'] * len(entries['FIELDS']))
+    entries.setdefault(
+        'POINTS', [str(int(entries['WIDTH'][0]) * int(entries.get('HEIGHT', ['1'])[0]))])
+    entries.pop('VERSION', None)
+    if sum(abs(int(count)) for count in entries['COUNT']) > MAX_POINT_FIELDS:
+        raise ValueError(f'it declares more than {MAX_POINT_FIELDS} values a point')
+    # pypcd4 gives padding fields random names.
+    entries['FIELDS'] = [f'_{i}' if name == '_' else name
+                         for i, name in enumerate(entries['FIELDS'])]
+    lines = [' '.join([key, *values]) for key, values in entries.items()]
+    metadata = MetaData.parse_header(lines)
+    dtype, count, encoding = metadata.build_dtype(), metadata.points, metadata.data.value
+    if encoding in ('ascii', 'binary') or not count:
+        return _read_rows(file, path, dtype, count, max_points, text=encoding == 'ascii')
+    sizes = file.read(8)
+    packed, unpacked = struct.unpack('<II', sizes)
+    if packed > path.stat().st_size - file.tell() or unpacked != count * dtype.itemsize:
+        raise ValueError('its compressed data is not of the declared size')
+    _check_size(path, count, max_points, dtype.itemsize, packed * _MAX_LZF_RATIO)
+    whole = BytesIO(metadata.compose_header().encode() + sizes + file.read(packed))
+    return np.asarray(PointCloud.from_fileobj(whole).pc_data)  # type: ignore[arg-type]
+
+
+def _read_ply(file: BinaryIO, path: Path, max_points: int) -> Array:
+    """Read the vertices. Open3D's reader would drop some types of field, point times among them."""
+    lines = _header(file, 'end_header')
+    formats = [words[1] for words in lines if words[0] == 'format']
+    elements = [i for i, words in enumerate(lines) if words[0] == 'element'] + [len(lines)]
+    if lines[0] != ['ply'] or not formats or len(elements) < 2 or lines[elements[0]][1] != 'vertex':
+        raise ValueError('it is not a PLY file that starts with its vertices')
+    properties = [words for words in lines[elements[0]:elements[1]] if words[0] == 'property']
+    if not properties or any(words[1] not in _PLY_TYPES for words in properties):
+        raise ValueError('its vertices need properties that are plain numbers')
+    dtype = np.dtype([(words[2], _PLY_ORDERS[formats[0]] + _PLY_TYPES[words[1]])
+                      for words in properties])
+    return _read_rows(file, path, dtype, int(lines[elements[0]][2]), max_points,
+                      text=formats[0] == 'ascii')
+
+
+def write_pcd(path: Path, xyz: Array, intensity: Array) -> None:
+    """Write a binary PCD atomically, in float64 if float32 would lose millimetres."""
+    size = 8 if (np.abs(xyz) >= _FLOAT32_REACH_M).any() else 4
+    points = np.empty(len(xyz), [('xyz', f'<f{size}', (3,)), ('intensity', '<f4')])
+    points['xyz'], points['intensity'] = np.reshape(xyz, (-1, 3)), intensity
+    header = (f'VERSION 0.7\nFIELDS x y z intensity\nSIZE {size} {size} {size} 4\nTYPE F F F F\n'
+              f'COUNT 1 1 1 1\nWIDTH {len(points)}\nHEIGHT 1\nVIEWPOINT 0 0 0 1 0 0 0\n'
+              f'POINTS {len(points)}\nDATA binary\n')
+    with replacing(path) as temporary, temporary.open('wb') as file:
+        file.write(header.encode())
+        file.write(points.view(np.uint8).data)

@@ -1,0 +1,130 @@
+"""KITTI raw drives and odometry sequences."""
+
+from collections import deque
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from lidar_slam_ros.config import Config
+from lidar_slam_ros.errors import InputError
+from lidar_slam_ros.io.scan_folder import LIDAR_FRAME, ScanFiles
+from lidar_slam_ros.io.source import Skips, files_in
+from lidar_slam_ros.io.text import read_table, read_text, seconds_to_ns
+from lidar_slam_ros.io.trajectory import quaternions_xyzw
+from lidar_slam_ros.records import FrameTransform, ImuSample, PointCloud, SensorRecord
+
+_IMU_FRAME = 'imu'
+_CALIBRATION = 'calib_imu_to_velo.txt'
+_HALF_TURN_NS = 50_000_000
+_TIMED_POINT = np.dtype([(name, 'f4') for name in ('x', 'y', 'z', 'intensity', 'time')])
+
+
+def _read_dates(path: Path) -> dict[int, int]:
+    """Return UTC times (ns) by frame number. KITTI leaves a dropped frame's line blank."""
+    stamps_ns = {}
+    for number, line in enumerate(read_text(path).split('\n')):
+        if line := line.strip():
+            try:
+                stamps_ns[number] = int(np.datetime64(line, 'ns').astype(np.int64))
+            except (ValueError, OverflowError):
+                stamps_ns[number] = -1
+            if stamps_ns[number] < 0 or ':' not in line:
+                raise InputError(f'{path}, line {number + 1}: {line[:40]!r} is not a time such as '
+                                 '2011-09-26 13:10:51.158069617')
+    return stamps_ns
+
+
+def _numbered(folder: Path, suffix: str, stamps_ns: dict[int, int]) -> dict[int, Path]:
+    files = {int(path.stem): path for path in files_in(folder, (suffix,)) if path.stem.isdecimal()}
+    if not files:
+        raise InputError(f'{folder} has no numbered {suffix} files; unpack the whole download '
+                         '(of a raw drive, the synced one)')
+    if unstamped := sorted(files.keys() - stamps_ns.keys()):
+        raise InputError(f'{files[unstamped[0]]} has no line in its file of times; unpack the '
+                         'whole download again')
+    return files
+
+
+def kitti_odometry(sequence: Path) -> ScanFiles:
+    """Open an odometry sequence. Its scans are deskewed already, so they get no point times."""
+    table = read_table(sequence / 'times.txt', columns=1)
+    stamps_ns = dict(enumerate(table.column(0, seconds_to_ns)))
+    files = _numbered(sequence / 'velodyne', '.bin', stamps_ns)
+    return ScanFiles(list(files.values()), [stamps_ns[number] for number in files])
+
+
+class KittiRaw(ScanFiles):
+    """A raw drive: scans timed by azimuth, and the OXTS unit's inertial readings."""
+
+    def __init__(self, drive: Path, config: Config) -> None:
+        folder = drive / 'velodyne_points'
+        ahead_ns = _read_dates(folder / 'timestamps.txt')  # When the scanner faces forward.
+        files = _numbered(folder / 'data', '.bin', ahead_ns)
+        super().__init__(list(files.values()), [ahead_ns[number] for number in files])
+        start_ns, end_ns = (_read_dates(path) if path.exists() else {} for path in (
+            folder / 'timestamps_start.txt', folder / 'timestamps_end.txt'))
+        self._spans_ns = [(start_ns.get(number, ahead_ns[number] - _HALF_TURN_NS),
+                           end_ns.get(number, ahead_ns[number] + _HALF_TURN_NS))
+                          for number in files]
+        self._imu_files: list[tuple[int, Path]] = []
+        self.has_imu = config.imu.enabled and (drive / 'oxts' / 'data').is_dir()
+        if self.has_imu:
+            stamps_ns = _read_dates(drive / 'oxts' / 'timestamps.txt')
+            self._imu_files = sorted((stamps_ns[number], path) for number, path in _numbered(
+                drive / 'oxts' / 'data', '.txt', stamps_ns).items())
+            self.topics['imu'] = str(drive / 'oxts' / 'data')
+        paths = [p for p in (drive / _CALIBRATION, drive.resolve().parent / _CALIBRATION)
+                 if p.is_file()]
+        self._static = [self._read_calibration(paths[0])] if paths else []
+        if self.has_imu and not paths and not config.extrinsics.imu_from_lidar:
+            self.warnings.append(f"{_CALIBRATION} is missing; put it, from the day's calibration "
+                                 f'download, in {drive} or its parent')
+
+    def static_transforms(self) -> list[FrameTransform]:
+        """Return the LiDAR's pose in the IMU frame, if the calibration was found."""
+        return list(self._static)
+
+    def records(self) -> Iterator[SensorRecord]:
+        """Yield each scan after the IMU samples up to its end."""
+        imu_files, skips = deque(self._imu_files), Skips(self.warnings)
+        for index, points in self._scans():
+            start_ns, end_ns = self._spans_ns[index]
+            yield from _imu_samples(imu_files, end_ns, skips)
+            timed = np.empty(len(points), _TIMED_POINT)
+            for name in 'x', 'y', 'z', 'intensity':
+                timed[name] = points[name]
+            # The head turns clockwise, from straight behind to straight behind.
+            azimuth_rad = np.arctan2(points['y'].copy(), points['x'].copy())
+            timed['time'] = azimuth_rad * np.float32((start_ns - end_ns) * 1e-9 / (2 * np.pi))
+            yield PointCloud((start_ns + end_ns) // 2, LIDAR_FRAME, timed)
+        yield from _imu_samples(imu_files, 2**63, skips)
+
+    def _read_calibration(self, path: Path) -> FrameTransform:
+        entries = dict(line.strip().partition(':')[::2] for line in read_text(path).split('\n'))
+        try:
+            lidar_from_imu = np.array(entries['R'].split(), float).reshape(3, 3)
+            shift = np.array(entries['T'].split(), float).reshape(3)
+            if not (np.allclose(lidar_from_imu @ lidar_from_imu.T, np.eye(3), atol=1e-2)
+                    and np.isfinite(shift).all()):
+                raise ValueError
+        except (KeyError, ValueError):
+            raise InputError(f'{path} needs a line "R:" with the 9 numbers of a rotation and a '
+                             'line "T:" with 3; download it again') from None
+        return FrameTransform(
+            self._spans_ns[0][0], _IMU_FRAME, LIDAR_FRAME,
+            tuple((-lidar_from_imu.T @ shift).tolist()),
+            tuple(quaternions_xyzw(lidar_from_imu.T[None])[0].tolist()), static=True)
+
+
+def _imu_samples(files: deque[tuple[int, Path]], until_ns: int,
+                 skips: Skips) -> Iterator[ImuSample]:
+    while files and files[0][0] <= until_ns:
+        stamp_ns, path = files.popleft()
+        try:
+            values = read_table(path, columns=30).numbers()[0].tolist()
+        except InputError as error:
+            skips.add('the OXTS files', error)
+        else:
+            # ax, ay, az and wx, wy, wz are in the vehicle's axes; the other sets are levelled.
+            yield ImuSample(stamp_ns, _IMU_FRAME, tuple(values[11:14]), tuple(values[17:20]))

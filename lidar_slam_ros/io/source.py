@@ -1,0 +1,63 @@
+"""The interface that every kind of recording has."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from pathlib import Path
+
+from lidar_slam_ros.records import FrameTransform, SensorRecord
+
+
+class Recording(ABC):
+    """A stream of sensor records. Use it as a context manager."""
+
+    def __init__(self) -> None:
+        self.scan_count = 0
+        self.has_imu = False
+        self.has_ranges = False
+        self.timed = True  # False if the stamps were made up from input.scan_rate_hz.
+        self.topics: dict[str, str] = {}  # By role; several are joined by commas.
+        self.warnings: list[str] = []  # May grow while reading.
+
+    @abstractmethod
+    def records(self) -> Iterator[SensorRecord]:
+        """Yield everything but the static transforms, in arrival order."""
+
+    def static_transforms(self) -> list[FrameTransform]:
+        """Return the static transforms, wherever in the recording they lie."""
+        return []
+
+    def close(self) -> None:  # noqa: B027
+        """Release the files."""
+
+    def __enter__(self) -> 'Recording':
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class Skips:
+    """Counts what could not be read, in one warning for each source."""
+
+    def __init__(self, warnings: list[str]) -> None:
+        self._warnings = warnings
+        self._seen: dict[str, tuple[int, int]] = {}
+        self.causes: dict[str, str] = {}
+
+    def add(self, source: str, error: Exception) -> None:
+        """Count one more item of `source` as skipped."""
+        place, count = self._seen.get(source, (len(self._warnings), 0))
+        self._seen[source] = place, count + 1
+        cause = self.causes.setdefault(source, str(error))
+        self._warnings[place:place + 1] = [f'skipped {count + 1} of {source}: {cause}']
+
+
+def files_in(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
+    """List a folder's visible files with these endings in natural order: scan2 before scan10."""
+    def key(path: Path) -> tuple[list[int | str], str]:
+        parts = re.split(r'([0-9]+)', path.name.lower())
+        return [int(part) if i % 2 else part for i, part in enumerate(parts)], path.name
+
+    return sorted((path for path in folder.iterdir() if path.name.lower().endswith(suffixes)
+                   and not path.name.startswith('.') and path.is_file()), key=key)

@@ -1,0 +1,173 @@
+"""Serialised sensor messages (CDR or ROS 1) to records.
+
+A general deserialiser builds an object for every nested field and every Livox point, which costs
+more than the odometry does. These readers take only the fields in use, and copy no points.
+"""
+
+from collections.abc import Callable, Sequence
+from struct import Struct
+from struct import error as StructError
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from lidar_slam_ros.errors import InputError
+from lidar_slam_ros.io import messages
+from lidar_slam_ros.io.limits import MAX_POINT_FIELDS
+from lidar_slam_ros.records import (
+    Array,
+    FrameTransform,
+    ImuSample,
+    JointSample,
+    PlanarScan,
+    RangeSample,
+    SensorRecord,
+)
+
+Buffer = bytes | memoryview
+
+_LAYOUTS = {'u8': 'B', 'u32': 'I', 'u32x2': '2I', 'u64': 'Q', 'f32': 'f', 'f32x4': '4f',
+            'f32x7': '7f', 'f64x7': '7d', 'header': 'iII', 'imu': '104x3d72x3d72x'}
+_STRUCTS = {order: {name: Struct(order + layout) for name, layout in _LAYOUTS.items()}
+            for order in '<>'}
+
+
+class _Cursor:
+    """Reads a message's fields in order. CDR aligns each to its size; ROS 1 packs them."""
+
+    __slots__ = ('at', 'cdr', 'data', 'order', 'structs')
+
+    def __init__(self, data: Buffer, cdr: bool) -> None:
+        if cdr and (len(data) < 4 or data[0] or data[1] > 1):
+            raise ValueError('not plain CDR')
+        self.data, self.cdr, self.at = data, cdr, 4 * cdr
+        self.order = '>' if cdr and not data[1] else '<'
+        self.structs = _STRUCTS[self.order]
+
+    def take(self, name: str, alignment: int = 4) -> tuple[Any, ...]:
+        layout = self.structs[name]
+        at = self.at + (4 - self.at) % alignment if self.cdr else self.at
+        self.at = at + layout.size
+        return layout.unpack_from(self.data, at)
+
+    def raw(self, size: int) -> Buffer:
+        start = self.at
+        self.at += size
+        if self.at > len(self.data):
+            raise ValueError('a length runs past the end')
+        return self.data[start:self.at]
+
+    def count(self, least_item_bytes: int) -> int:
+        (count,) = self.take('u32')
+        if count * least_item_bytes > len(self.data) - self.at:
+            raise ValueError('a length runs past the end')
+        return int(count)
+
+    def string(self) -> str:
+        return str(self.raw(self.take('u32')[0]), 'utf-8', 'replace').rstrip('\0')
+
+    def floats(self, size: int) -> Array:
+        (count,) = self.take('u32')
+        if count and self.cdr:
+            self.at += (4 - self.at) % size
+        return np.frombuffer(self.raw(count * size), f'{self.order}f{size}')
+
+    def header(self) -> tuple[int, str]:
+        if not self.cdr:
+            self.at += 4  # The sequence number.
+        sec, nanosec, size = self.take('header')
+        return sec * 1_000_000_000 + nanosec, str(self.raw(size), 'utf-8', 'replace').strip('/\0')
+
+    def header_message(self) -> SimpleNamespace:
+        stamp, frame = self.header()
+        return SimpleNamespace(stamp=SimpleNamespace(sec=0, nanosec=stamp), frame_id=frame)
+
+
+def _cloud(cursor: _Cursor) -> list[SensorRecord]:
+    msg = SimpleNamespace(header=cursor.header_message(), fields=[])
+    msg.height, msg.width = cursor.take('u32x2')
+    count = cursor.count(13)
+    if count > MAX_POINT_FIELDS:
+        raise ValueError(f'more than {MAX_POINT_FIELDS} fields')
+    for _ in range(count):
+        msg.fields.append(SimpleNamespace(
+            name=cursor.string(), offset=cursor.take('u32')[0], datatype=cursor.take('u8', 1)[0],
+            count=cursor.take('u32')[0]))
+    (msg.is_bigendian,) = cursor.take('u8', 1)
+    msg.point_step, msg.row_step = cursor.take('u32x2')
+    msg.data = cursor.raw(cursor.count(1))
+    return [messages.point_cloud(msg)]
+
+
+def _livox(cursor: _Cursor) -> list[SensorRecord]:
+    msg = SimpleNamespace(header=cursor.header_message(), timebase=cursor.take('u64', 8)[0])
+    cursor.take('u32x2')  # point_num, lidar_id and three reserved bytes.
+    dtype = np.dtype(messages.LIVOX_FIELDS).newbyteorder('>' if cursor.order == '>' else '<')
+    count = cursor.count(dtype.itemsize)
+    stride = dtype.itemsize + cursor.cdr  # CDR pads every point but the last.
+    data = cursor.raw(max(count * stride - cursor.cdr, 0))
+    msg.points = np.ndarray(count, dtype, data, strides=(stride,))
+    return [messages.livox_cloud(msg)]
+
+
+def _planar(cursor: _Cursor) -> list[SensorRecord]:
+    stamp, frame = cursor.header()
+    angle_min, _, angle_step, time_step, _, range_min, range_max = cursor.take('f32x7')
+    ranges = cursor.floats(4)
+    messages.check_point_count(len(ranges))
+    return [PlanarScan(stamp, frame, angle_min, angle_step, time_step, range_min, range_max,
+                       ranges, cursor.floats(4))]
+
+
+def _imu(cursor: _Cursor) -> list[SensorRecord]:
+    stamp, frame = cursor.header()
+    values = cursor.take('imu', 8)
+    return [ImuSample(stamp, frame, values[3:], values[:3])]
+
+
+def _joints(cursor: _Cursor) -> list[SensorRecord]:
+    stamp, _ = cursor.header()
+    names = [cursor.string() for _ in range(cursor.count(4))]
+    return [JointSample(stamp, dict(zip(names, cursor.floats(8).tolist(), strict=False)))]
+
+
+def _transforms(cursor: _Cursor) -> list[SensorRecord]:
+    edges: list[SensorRecord] = []
+    for _ in range(cursor.count(72)):
+        stamp, parent = cursor.header()
+        child = cursor.string().lstrip('/')
+        pose = cursor.take('f64x7', 8)
+        edges.append(FrameTransform(stamp, parent, child, pose[:3], pose[3:], False))
+    return edges
+
+
+def _range(cursor: _Cursor) -> list[SensorRecord]:
+    stamp, anchor = cursor.header()
+    cursor.take('u8', 1)
+    range_m = cursor.take('f32x4')[3]
+    has_variance = len(cursor.data) - cursor.at >= 4  # From ROS 2 Iron on.
+    return [RangeSample(stamp, anchor, range_m, cursor.take('f32')[0] if has_variance else 0.0)]
+
+
+_READERS: dict[str, tuple[str, Callable[[_Cursor], list[SensorRecord]]]] = {
+    'sensor_msgs/PointCloud2': ('lidar', _cloud),
+    'sensor_msgs/LaserScan': ('lidar', _planar),
+    'livox_ros_driver/CustomMsg': ('lidar', _livox),
+    'livox_ros_driver2/CustomMsg': ('lidar', _livox),
+    'livox_interfaces/CustomMsg': ('lidar', _livox),
+    'sensor_msgs/Imu': ('imu', _imu),
+    'sensor_msgs/JointState': ('joint', _joints),
+    'sensor_msgs/Range': ('uwb', _range),
+    'tf2_msgs/TFMessage': ('tf', _transforms),
+    'tf/tfMessage': ('tf', _transforms),
+}
+ROLES = {message_type: role for message_type, (role, _) in _READERS.items()}
+
+
+def deserialise(message_type: str, data: Buffer, cdr: bool) -> Sequence[SensorRecord]:
+    """Return the records in one message of a type in ROLES. Transforms come as not static."""
+    try:
+        return _READERS[message_type][1](_Cursor(data, cdr))
+    except (StructError, ValueError) as error:
+        raise InputError(f'a {message_type} of {len(data)} bytes is damaged ({error})') from None
