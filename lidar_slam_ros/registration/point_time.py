@@ -14,7 +14,8 @@ TIME_FIELDS = ('time', 't', 'timestamp', 'time_stamp', 'offset_time', 'time_offs
                'scalar_timestamp')
 
 _UNIT_NS = {'s': 10**9, 'ms': 10**6, 'us': 10**3, 'ns': 1}
-_MAX_SPAN_NS = 5 * 10**9  # Units are 1000 apart, so scans of 5 ms to 5 s are told apart.
+_MAX_SPAN_NS = 5 * 10**9
+_MAX_GUESSED_SPAN_NS = 1_100_000_000  # Units are 1000 apart; one packet lasts about 1.3 ms.
 _MAX_GIVEN_SPAN_NS = 60 * 10**9
 _NEAR_NS = 10**9
 _SETTLED_SCANS = 3
@@ -75,7 +76,8 @@ class PointClock:
             for unit in fitting:
                 if abs(low * _UNIT_NS[unit] - header_ns) <= _NEAR_NS:
                     return unit
-        return fitting[0] if fitting else 'ns'
+        return next((unit for unit in fitting if unit == 's'
+                     or (high - low) * _UNIT_NS[unit] <= _MAX_GUESSED_SPAN_NS), 'ns')
 
     def _origin(self, start_ns: int, end_ns: int, header_ns: int) -> str:
         from_zero_ns = _distance(0, start_ns, end_ns)
