@@ -1,0 +1,48 @@
+"""`lidar-slam simulate`: write a simulated flight as a bag, with its truth."""
+
+import argparse
+import shlex
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import Progress
+
+from lidar_slam_ros.simulation.flight import FlightPlan, write_flight
+from lidar_slam_ros.simulation.lidars import SENSORS
+from lidar_slam_ros.simulation.mounts import MOUNTS
+from lidar_slam_ros.simulation.scenes import SCENES
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the verb's arguments."""
+    parser.add_argument('scene', choices=SCENES, metavar='SCENE', help=', '.join(SCENES))
+    parser.add_argument('--out', type=Path, required=True, metavar='DIR',
+                        help='a new or empty folder, or an earlier simulation to replace')
+    parser.add_argument('--sensor', choices=SENSORS, help="the LiDAR (default: the scene's)")
+    parser.add_argument('--mount', choices=MOUNTS, help="how it is carried (default: the scene's)")
+    parser.add_argument('--seed', type=int, default=0, metavar='N',
+                        help='selects the noise and the gusts (default: 0)')
+    parser.add_argument('--duration', type=float, metavar='S', help='stop after this many seconds')
+    parser.add_argument('--rest', type=float, metavar='S',
+                        help='seconds at rest before take-off; 0 starts in mid-flight')
+    parser.add_argument('--no-imu', action='store_true', help='record no IMU')
+
+
+def main(args: argparse.Namespace) -> int:
+    """Simulate the flight and say how to run the SLAM on it."""
+    plan = FlightPlan(args.scene, args.sensor, args.mount, args.seed, args.duration, args.rest,
+                      with_imu=not args.no_imu)
+    write_with_progress(plan, args.out)
+    command = ['lidar-slam', 'run', f'{args.out / "bag"}', '--truth', f'{args.out / "truth.tum"}',
+               '--out', f'{args.out}-result']
+    print(f'Wrote the {plan.scene} flight to {args.out}. Next:\n  {shlex.join(command)}')
+    return 0
+
+
+def write_with_progress(plan: FlightPlan, out_dir: Path) -> None:
+    """Write the flight, with a progress bar where standard error is a terminal."""
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task(f'Simulating the {plan.scene}', total=None)
+        write_flight(plan, out_dir,
+                     lambda done_s, total_s: bar.update(task, completed=done_s, total=total_s))

@@ -1,0 +1,1 @@
+"""Simulated flights with exact truth: scenes, motion and sensors."""

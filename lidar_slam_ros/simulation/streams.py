@@ -1,0 +1,139 @@
+"""Each sensor's records, paired with the time at which a recorder would receive them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from heapq import merge
+from operator import itemgetter
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from lidar_slam_ros.records import (
+    Array,
+    FrameTransform,
+    ImuSample,
+    JointSample,
+    RangeSample,
+    SensorRecord,
+)
+from lidar_slam_ros.simulation import imu, lidars, mounts
+from lidar_slam_ros.simulation.motion import FlightPath
+from lidar_slam_ros.simulation.raycast import RayCaster
+from lidar_slam_ros.simulation.scenes import Scene
+
+START_NS = 1_700_000_000 * 10**9
+_ENCODER_PERIOD_NS = 10_000_000
+_UWB_PERIOD_NS = 50_000_000
+_UWB_NOISE_M = 0.05
+_UWB_REFLECTED_SHARE = 0.04
+_GRAZING_COSINE = 0.02
+
+Stream = Iterator[tuple[int, SensorRecord]]
+
+
+@dataclass(frozen=True)
+class Flight:
+    """A flight plan with every choice made."""
+
+    scene: Scene
+    path: FlightPath
+    lidar: lidars.Lidar
+    mount: str
+    duration_ns: int
+    seed: int
+    with_imu: bool
+    base_from_imu: Sequence[float]  # x, y, z, roll, pitch, yaw
+    base_from_mount: Sequence[float]
+
+    def ticks(self, period_ns: int) -> tuple[list[int], Array]:
+        """Return evenly spaced stamps, both ends included, and the same as flight time (s)."""
+        elapsed_ns = np.arange(0, self.duration_ns + 1, period_ns, dtype=np.int64)
+        return (START_NS + elapsed_ns).tolist(), elapsed_ns * 1e-9
+
+    def rng(self, name: str) -> np.random.Generator:
+        """Return a generator of one sensor's own, so that no sensor disturbs another's noise."""
+        return np.random.default_rng([self.seed, *name.encode()])
+
+
+def arrivals(flight: Flight) -> Stream:
+    """Yield every record in order of arrival. A scan arrives when it is complete."""
+    caster = RayCaster(flight.scene.world)
+    streams = [_static_frames(flight)]
+    if flight.with_imu:
+        streams.append(_imu(flight))
+    if flight.mount != 'fixed':
+        streams.append(_encoder(flight))
+    streams += [_uwb(flight, caster, anchor) for anchor in flight.scene.anchors]
+    return merge(*streams, _scans(flight, caster), key=itemgetter(0))
+
+
+def _matrix(pose: Sequence[float]) -> Array:
+    matrix = np.eye(4)
+    matrix[:3, :3] = Rotation.from_euler('xyz', pose[3:]).as_matrix()
+    matrix[:3, 3] = pose[:3]
+    return matrix
+
+
+def _static_frames(flight: Flight) -> Stream:
+    edges = [('base_link', 'lidar_mount', flight.base_from_mount)]
+    if flight.with_imu:
+        edges.append(('base_link', 'imu', flight.base_from_imu))
+    if flight.mount == 'fixed':
+        edges.append(('lidar_mount', lidars.FRAME, (0.0,) * 6))
+    for parent, child, pose in edges:
+        x, y, z = map(float, pose[:3])
+        quaternion = tuple(Rotation.from_euler('xyz', pose[3:]).as_quat().tolist())
+        yield START_NS, FrameTransform(START_NS, parent, child, (x, y, z), quaternion, True)
+
+
+def _imu(flight: Flight) -> Stream:
+    stamps_ns, time_s = flight.ticks(imu.PERIOD_NS)
+    forces, rates = flight.path.inertial(time_s, _matrix(flight.base_from_imu))
+    throttle = flight.path.throttle(time_s)
+    forces += imu.ACCELEROMETER.sample(throttle, flight.rng('accelerometer'))
+    rates += imu.GYROSCOPE.sample(throttle, flight.rng('gyroscope'))
+    for stamp_ns, force, rate in zip(stamps_ns, forces.tolist(), rates.tolist(), strict=True):
+        yield stamp_ns, ImuSample(stamp_ns, 'imu', tuple(force), tuple(rate))
+
+
+def _encoder(flight: Flight) -> Stream:
+    stamps_ns, time_s = flight.ticks(_ENCODER_PERIOD_NS)
+    angles_rad = mounts.read_encoder(mounts.MOUNTS[flight.mount](time_s), flight.rng('encoder'))
+    for stamp_ns, angle_rad in zip(stamps_ns, angles_rad.tolist(), strict=True):
+        quaternion = (float(np.sin(angle_rad / 2)), 0.0, 0.0, float(np.cos(angle_rad / 2)))
+        yield stamp_ns, JointSample(stamp_ns, {mounts.JOINT: angle_rad})
+        yield stamp_ns, FrameTransform(
+            stamp_ns, 'lidar_mount', lidars.FRAME, (0.0, 0.0, 0.0), quaternion, False)
+
+
+def _uwb(flight: Flight, caster: RayCaster, anchor: str) -> Stream:
+    stamps_ns, time_s = flight.ticks(_UWB_PERIOD_NS)
+    tags = flight.path.poses(time_s)[:, :3, 3]
+    offsets = np.array(flight.scene.anchors[anchor]) - tags
+    distances_m = np.linalg.norm(offsets, axis=1)
+    blocked = caster.cast(tags, offsets / distances_m[:, None])[0] < distances_m
+    rng = flight.rng(f'uwb {anchor}')
+    for stamp_ns, distance_m, is_blocked in zip(stamps_ns, distances_m, blocked, strict=True):
+        range_m = distance_m + rng.normal(0, _UWB_NOISE_M)
+        if rng.random() < _UWB_REFLECTED_SHARE or is_blocked:
+            range_m += 0.3 + rng.exponential(1.0)  # A reflection is always the longer way.
+        yield stamp_ns, RangeSample(stamp_ns, anchor, float(range_m), _UWB_NOISE_M**2)
+
+
+def _scans(flight: Flight, caster: RayCaster) -> Stream:
+    lidar, rng = flight.lidar, flight.rng('lidar')
+    base_from_mount = _matrix(flight.base_from_mount)
+    stamps_ns, starts_s = flight.ticks(lidar.period_ns)
+    for index, stamp_ns in enumerate(stamps_ns[:-1]):
+        rays = lidar.rays(index)
+        time_s = starts_s[index] + rays.time_s
+        world_from_lidar = (flight.path.poses(time_s) @ base_from_mount
+                            @ mounts.mount_from_lidar(mounts.MOUNTS[flight.mount](time_s)))
+        ranges_m, cosines = caster.cast(
+            world_from_lidar[:, None, :3, 3],
+            rays.directions @ world_from_lidar[:, :3, :3].transpose(0, 2, 1))
+        ranges_m += rng.normal(0, lidar.noise_m, ranges_m.shape)
+        seen = ((ranges_m >= lidar.min_range_m) & (ranges_m <= lidar.max_range_m)
+                & (cosines > _GRAZING_COSINE))
+        yield stamp_ns + lidar.period_ns, lidar.record(
+            stamp_ns, rays, np.where(seen, ranges_m, np.inf), np.where(seen, 100 * cosines, 0))
