@@ -1,0 +1,1 @@
+"""Trajectory errors and the HTML report."""
