@@ -21,6 +21,7 @@ T = TypeVar('T')
 _MARKS = ((codecs.BOM_UTF32_LE, 'utf-32'), (codecs.BOM_UTF32_BE, 'utf-32'),
           (codecs.BOM_UTF16_LE, 'utf-16'), (codecs.BOM_UTF16_BE, 'utf-16'))
 _NUMBER = re.compile(r'[-+]?(\.?[0-9][-+0-9.,eE]*|nan|inf)$', re.IGNORECASE)
+_COMMENT = re.compile(r'#(?!N/A|[A-Z/0]+[!?])')  # A spreadsheet's #N/A or #REF! is a bad cell.
 _MAX_HEADER_ROWS = 5
 
 
@@ -121,8 +122,11 @@ def read_table(path: Path, columns: int) -> Table:
     line_numbers: list[int] = []
     header_rows = 0
     for number, line in enumerate(read_text(path).replace('\u2212', '-').split('\n'), 1):
-        cells = _cells(line.partition('#')[0].strip())
+        content, comment, *_ = *_COMMENT.split(line, maxsplit=1), ''
+        cells = _cells(content.strip())
         if not cells:
+            if not rows and not header_rows and len(names := _cells(comment.strip())) == columns:
+                header = names  # As numpy and the TUM tools write it.
             continue
         if (not rows and header_rows < _MAX_HEADER_ROWS
                 and 2 * sum(bool(_NUMBER.match(cell)) for cell in cells) < len(cells)):

@@ -66,8 +66,9 @@ def choose_topics(topics: list[Topic], config: Config, warnings: list[str]) -> d
     if config.imu.enabled:
         chosen['imu'] = _at_most_one(_candidates(topics, 'imu', wanted.imu_topic), 'imu')
     if config.actuator.source != 'none':
-        # Joints carry their names, so several topics can be read together.
-        chosen['joint'] = _candidates(topics, 'joint', wanted.joint_topic)
+        # Joints carry their names, so several topics can be read together, but not commands.
+        joints = _candidates(topics, 'joint', wanted.joint_topic)
+        chosen['joint'] = [name for name in joints if name.endswith('joint_states')] or joints
         chosen['tf'] = [name for name in transforms if name not in chosen['tf_static']]
     ranges = _candidates(topics, 'uwb', wanted.uwb_topic)
     if len(ranges) == 1:

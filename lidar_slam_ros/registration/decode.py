@@ -9,7 +9,7 @@ import numpy as np
 from lidar_slam_ros.config import Registration
 from lidar_slam_ros.errors import InputError
 from lidar_slam_ros.records import Array, PlanarScan, PointCloud
-from lidar_slam_ros.registration.point_time import TIME_FIELDS, PointClock, Span
+from lidar_slam_ros.registration.point_time import TIME_FIELDS, PointClock, Span, unit_at_header
 
 _INTENSITY_FIELDS = ('intensity', 'reflectivity', 'signal', 'reflectance', 'i', 'scalar_intensity')
 _RING_FIELDS = ('ring', 'channel', 'line', 'laser_id')
@@ -92,8 +92,8 @@ class ScanDecoder:
             if time in kinds:
                 raise InputError(f'registration.time_field is {time!r}, which is not a time; '
                                  'leave it empty to have the field found')
-            kinds[time] = np.dtype('i8') if dtype[time].kind == 'i' else dtype[time].newbyteorder(
-                '=')
+            signed = dtype[time].kind == 'i'  # Widened, so that differences cannot overflow.
+            kinds[time] = np.dtype('i8') if signed else dtype[time].newbyteorder('=')
         columns = _columns(scan.points, kinds)
         xyz = columns['x'], columns['y'], columns['z']
         timing = self._times(time, columns[time], xyz, scan.stamp_ns) if time else None
@@ -135,10 +135,11 @@ class ScanDecoder:
                 self._warn(f'all points of a scan have the same {field!r}, so motion during it is '
                            'not corrected; on a real sensor, check the driver')
             return None
+        if low == 0 and unit_at_header(high, header_ns):
+            least_set = usable[usable != 0].min().item()
+            if high / 2 < least_set < high:  # Absolute times, a few of which were left unset.
+                low, clean = least_set, False
         span = self._clock.span(field, low, high, header_ns)
-        if span is None and low == 0:  # Some drivers leave a few absolute times unset.
-            low, clean = usable[usable != 0].min().item(), False
-            span = self._clock.span(field, low, high, header_ns) if low < high else None
         if span is None:
             self._warn(f'some scans are taken as instants, because their {field!r} values cannot '
                        "be one scan's times; check registration.time_field and time_unit")

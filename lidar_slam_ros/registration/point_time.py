@@ -41,6 +41,14 @@ def _distance(instant: int, start: int, end: int) -> int:
     return max(start - instant, instant - end, 0)
 
 
+def unit_at_header(value: float, header_ns: int) -> str:
+    """Return the unit in which a value is about the header's stamp, or '' if there is none."""
+    if header_ns <= 2 * _NEAR_NS:  # So near zero, a relative time would match as well.
+        return ''
+    return next((unit for unit, ns in _UNIT_NS.items()
+                 if abs(value * ns - header_ns) <= _NEAR_NS), '')
+
+
 class PointClock:
     """Judges each scan on its own until a few agree, so that one odd scan decides nothing."""
 
@@ -72,10 +80,9 @@ class PointClock:
         if self._config.time_unit != 'auto':
             return self._config.time_unit
         fitting = [unit for unit, ns in _UNIT_NS.items() if (high - low) * ns <= _MAX_SPAN_NS]
-        if header_ns > 10 * _NEAR_NS:  # Meeting the header settles it, however short the scan.
-            for unit in fitting:
-                if abs(low * _UNIT_NS[unit] - header_ns) <= _NEAR_NS:
-                    return unit
+        absolute = unit_at_header(low, header_ns)
+        if absolute in fitting:  # This settles it, however short the scan.
+            return absolute
         return next((unit for unit in fitting if unit == 's'
                      or (high - low) * _UNIT_NS[unit] <= _MAX_GUESSED_SPAN_NS), 'ns')
 
