@@ -124,6 +124,11 @@ def test_no_rest_starts_in_mid_flight():
     assert np.linalg.norm(poses[1] - poses[0]) / 0.005 > 1.5
 
 
+def test_the_tunnel_starts_in_sight_of_its_end_wall():
+    scan = only(PlanarScan, simulate_records(FlightPlan('tunnel', duration_s=0.1)))[0]
+    assert scan.ranges_m[540:560] == pytest.approx(4.9, abs=0.2)
+
+
 def test_the_spinning_encoder_wraps():
     joints = only(JointSample, simulate_records(FlightPlan('tunnel', duration_s=1.2)))
     angles = np.array([joint.positions_rad['lidar_joint'] for joint in joints])

@@ -105,8 +105,10 @@ def tunnel() -> Scene:
     # The far end lies beyond every sensor's range.
     world = loft([section + np.array([x, 0, 0]) for x in np.linspace(-5, 295, 16)])
     x = np.linspace(2, 80, 27)
-    weave = np.column_stack([x, 0.6 * np.sin(x / 6), 1.9 + 0.3 * np.sin(x / 9), 12 * np.sin(x / 7)])
-    route = np.vstack([(0, 0, _PARKED_M, 0), (0, 0, 1.6, 0), weave])
+    # Flown backwards, since a planar scanner is blind behind and would never see the end wall.
+    yaw = 180 + 12 * np.sin(x / 7)
+    weave = np.column_stack([x, 0.6 * np.sin(x / 6), 1.9 + 0.3 * np.sin(x / 9), yaw])
+    route = np.vstack([(0, 0, _PARKED_M, 180), (0, 0, 1.6, 180), weave])
     return Scene(world, route, 1.5, 'planar', 'spinning', anchors={'anchor_0': (-4.0, 1.5, 2.0)})
 
 
