@@ -111,6 +111,6 @@ def test_a_browser_draws_every_figure(tmp_path):
         ['chromium', '--headless', '--disable-background-networking', '--disable-component-update',
          '--use-angle=swiftshader', '--enable-unsafe-swiftshader', '--no-first-run',
          *(['--no-sandbox'] if as_root else []), f'--user-data-dir={tmp_path / "profile"}',
-         '--dump-dom', (tmp_path / 'report.html').as_uri()],
+         '--window-size=500,300', '--dump-dom', (tmp_path / 'report.html').as_uri()],
         capture_output=True, encoding='utf-8', timeout=120, check=True).stdout
     assert drawn.partition('</main>')[0].count('class="js-plotly-plot"') == 10

@@ -37,13 +37,19 @@ class MapViews:
             map_xyz = map_xyz[np.random.default_rng(0).choice(len(map_xyz), MAX_POINTS, False)]
         self._xyz = _finite(map_xyz)
         self._path = _finite(path_xyz)
-        # A few far returns must not shrink everything else to a dot.
-        core = np.percentile(self._xyz, (0.2, 99.8), axis=0) if len(self._xyz) else self._xyz
-        tops = self._xyz[np.all((self._xyz >= core[:1]) & (self._xyz <= core[1:]), axis=1)]
-        extent = np.vstack([core, self._path] if len(core) + len(self._path) else [np.zeros(3)])
-        margin = 0.5 + 0.03 * np.ptp(extent, axis=0)
-        self._low, self._high = extent.min(axis=0) - margin, extent.max(axis=0) + margin
-        self.indoors, self.cut_m = _ceiling_cut(tops, self._path)
+        everything = np.vstack([self._xyz, self._path])
+        everything = everything if len(everything) else np.zeros((1, 3))
+        # A few far returns must not shrink the rest to a dot, but a thin spire keeps its tip.
+        core = self._bounds(everything, 0.2)
+        slack = 0.5 * (core[1] - core[0])
+        low = np.maximum(everything.min(axis=0), core[0] - slack)
+        high = np.minimum(everything.max(axis=0), core[1] + slack)
+        margin = 0.5 + 0.03 * (high - low)
+        self._low, self._high = low - margin, high + margin
+        # The camera starts on the bulk of the map, not on ground seen far away.
+        self._focus = self._bounds(everything, 12)
+        self._focus[:, 2] = self._low[2], self._high[2]
+        self.indoors, self.cut_m = _ceiling_cut(self._xyz[self._inside(self._xyz)], self._path)
         self._below = self._xyz[:, 2] <= self.cut_m
 
     def perspective(self, lines: Sequence[Line]) -> Figure:
@@ -58,11 +64,13 @@ class MapViews:
         if len(self._path):
             data.append({'type': 'scatter3d', **_coordinates(self._path[:1]), **_start(4)})
         size = self._high - self._low
-        ratio = 2.6 * size / np.linalg.norm(size * (1, 1, 2))
+        framed = np.minimum(size, 1.5 * np.ptp(self._focus, axis=0) + 1)
+        scale = 2.4 / np.linalg.norm(framed * (1, 1, 2))
+        centre = scale * (self._focus.mean(axis=0) - (self._low + self._high) / 2) - (0, 0, 0.2)
+        eye = centre + np.array([0.95, -1.45, 1.75 if self.indoors else 1.1])
         scene: dict[str, Any] = {
-            'aspectmode': 'manual', 'aspectratio': dict(zip('xyz', ratio.tolist(), strict=True)),
-            'camera': {'eye': {'x': 0.95, 'y': -1.45, 'z': 1.5 if self.indoors else 1.0},
-                       'center': {'x': 0, 'y': 0, 'z': -0.25}}}
+            'aspectmode': 'manual', 'aspectratio': _vector(scale * size),
+            'camera': {'eye': _vector(eye), 'center': _vector(centre)}}
         for name, low, high in zip('xyz', self._low.tolist(), self._high.tolist(), strict=True):
             scene[f'{name}axis'] = {**_axis(name, low, high), 'showspikes': False,
                                     'showgrid': name != 'z', 'showbackground': False}
@@ -77,10 +85,10 @@ class MapViews:
         if len(self._path):
             data.append({'type': 'scatter', **_coordinates(self._path[:1], 'xy'), **_start(9)})
         xyz = self._xyz[self._below] if self.indoors else self._xyz
-        xyz = xyz[np.all((xyz >= self._low) & (xyz <= self._high), axis=1)]
+        xyz = xyz[self._inside(xyz)]
         if len(xyz):
             size = (self._high - self._low)[:2]
-            cell_m = float(max(np.sqrt(size.prod() / len(xyz)), size.max() / 700))
+            cell_m = float(max(1.5 * np.sqrt(size.prod() / len(xyz)), size.max() / 700))
             heights = np.full((size / cell_m).astype(int)[::-1] + 1, np.nan)
             column, row = ((xyz - self._low)[:, :2] / cell_m).astype(int).T
             np.fmax.at(heights, (row, column), xyz[:, 2])
@@ -93,6 +101,14 @@ class MapViews:
         return {'data': data, 'layout': {
             **_DARK, 'xaxis': x_axis, 'yaxis': {**y_axis, 'scaleanchor': 'x'},
             'coloraxis': self._colour_axis(), 'margin': {'l': 60, 'r': 10, 't': 20, 'b': 50}}}
+
+    def _bounds(self, xyz: Array, percent: float) -> Array:
+        """Return the corners of a box round the path and all but the outermost points."""
+        kept = np.vstack([np.percentile(xyz, (percent, 100 - percent), axis=0), self._path])
+        return np.array([kept.min(axis=0), kept.max(axis=0)])
+
+    def _inside(self, xyz: Array) -> Array:
+        return np.all((xyz >= self._low) & (xyz <= self._high), axis=1)
 
     def _colour_axis(self) -> dict[str, Any]:
         heights = self._xyz[self._below if self.indoors else slice(None), 2]
@@ -139,6 +155,10 @@ def _finite(xyz: Array) -> Array:
 
 def _coordinates(xyz: Array, names: str = 'xyz') -> dict[str, Any]:
     return {name: typed_array(xyz[:, axis]) for axis, name in enumerate(names)}
+
+
+def _vector(xyz: Array) -> dict[str, float]:
+    return dict(zip('xyz', xyz.tolist(), strict=True))
 
 
 def _axis(name: str, low: float, high: float) -> dict[str, Any]:
