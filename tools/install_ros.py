@@ -86,11 +86,11 @@ def main() -> None:
     distro = parser.parse_args().distro
     if sys.prefix == sys.base_prefix:
         parser.error("run this with a venv's Python")
+    requirements = TOOLS / f'ros-{distro}.txt'
+    refuse_other_distro(requirements)
     if reason := why_no_wheels(distro):
         print(f'Not installing ROS: {reason}. Node tests will skip; see docs/install.md.')
         return
-    requirements = TOOLS / f'ros-{distro}.txt'
-    refuse_other_distro(requirements)
     run('bash', TOOLS / 'system_packages.sh', sys.executable, 'compiler')
     print(f'Installing the ROS 2 {distro} wheels', flush=True)
     run(sys.executable, '-m', 'pip', 'install', '--quiet', '-r', requirements)
