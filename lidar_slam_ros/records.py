@@ -111,3 +111,47 @@ class Motion:
     velocity: Array  # In the base frame.
     angular_rate: Array  # In the base frame.
     twist_covariance: Array
+
+
+@dataclass(frozen=True, slots=True)
+class TrackedScan:
+    """What odometry passes on: a scan, deskewed into the base frame at its end, and that pose."""
+
+    motion: Motion
+    base_frame: str
+    xyz: Array  # (n, 3) float32
+    intensity: Array
+    label: Array
+    normal: Array  # (n, 3) float32: of the surface that the point lies on, or zero if unknown.
+    at_rest: bool  # The robot has not moved since the start.
+    gravity: Array | None  # In the odom frame; None until an IMU has been used.
+
+
+@dataclass(frozen=True, slots=True)
+class Keyframe:
+    """The scans of a stretch of flight, as one rigid cloud in the base frame at its end.
+
+    The grid is the frame that the global map is built in. It differs from the map frame by one
+    rigid transform, which mapping refines without touching the map.
+    """
+
+    index: int
+    stamp_ns: int
+    grid_from_base: Array
+    covariance: Array  # 6x6, of the motion since the keyframe before, on the base frame's axes.
+    gravity: Array | None  # In the base frame.
+    at_rest: bool  # It is the initial map.
+    xyz: Array  # (n, 3) float32
+    intensity: Array
+    label: Array
+    sample_count: int  # The first points are an even sample; the rest were new to the map.
+
+
+@dataclass(frozen=True, slots=True)
+class Loop:
+    """A measured pose between two keyframes that see the same place."""
+
+    older: int
+    newer: int
+    older_from_newer: Array
+    covariance: Array  # 6x6, on the newer keyframe's axes.

@@ -1,6 +1,7 @@
 """The `lidar-slam` entry point. A verb's module is imported only when that verb is called."""
 
 import argparse
+import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -19,6 +20,8 @@ VERBS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one verb, and return 0 if done, 1 if it failed, or 2 for bad input or usage."""
+    # The matrices are tiny, so a pool of BLAS threads would only spin.
+    os.environ.setdefault('OPENBLAS_NUM_THREADS', '1')
     words = list(sys.argv[1:] if argv is None else argv)
     parser = argparse.ArgumentParser(
         prog='lidar-slam', description='LiDAR-inertial SLAM for inspection drones.')

@@ -1,0 +1,43 @@
+"""Options that several verbs share."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from lidar_slam_ros.config import Config
+
+
+def add_settings(parser: argparse.ArgumentParser) -> None:
+    """Add --params and --set."""
+    parser.add_argument('--params', type=Path, metavar='FILE',
+                        help='settings, as plain YAML or a ROS 2 parameter file')
+    parser.add_argument('--set', action='append', default=[], metavar='KEY=VALUE',
+                        help='one setting, such as registration.max_range_m=60; may be repeated')
+
+
+def add_site(parser: argparse.ArgumentParser) -> None:
+    """Add what is known of the site: each flag is short for a setting."""
+    parser.add_argument('--initial-pose', type=float, nargs=4, metavar=('X', 'Y', 'Z', 'YAW'),
+                        help="the base frame's start in the map frame (m, rad)")
+
+
+def overrides(args: argparse.Namespace) -> list[str]:
+    """Return the settings that the flags give, as KEY=VALUE."""
+    settings = list(args.set)
+    if getattr(args, 'initial_pose', None):
+        settings.append(f'mapping.initial_pose={args.initial_pose}')
+    return settings
+
+
+def load(args: argparse.Namespace) -> 'Config':
+    """Return the configuration that the flags give."""
+    from lidar_slam_ros.settings import load_config
+    return load_config(args.params, overrides(args))
+
+
+def positive_int(text: str) -> int:
+    """Parse a count."""
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f'{text!r} is not a whole number of 1 or more')
+    return int(text)

@@ -1,0 +1,88 @@
+"""`lidar-slam run`: a recording goes in; a trajectory, a map and a report come out."""
+
+import argparse
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from lidar_slam_ros.cli import options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Describe the verb's arguments."""
+    parser.add_argument('input', type=Path, metavar='INPUT',
+                        help='a ROS 2 or ROS 1 bag, a KITTI folder, or a folder of scans')
+    parser.add_argument('--out', type=Path, required=True, metavar='DIR', help='the result folder')
+    options.add_settings(parser)
+    options.add_site(parser)
+    parser.add_argument('--truth', type=Path, metavar='FILE',
+                        help='a TUM trajectory to measure errors against; no estimator reads it')
+    parser.add_argument('--threads', type=options.positive_int, default=2, metavar='N',
+                        help='1 keeps to one core; the result is the same (default: 2)')
+    parser.add_argument('--odometry-only', action='store_true',
+                        help='skip mapping, and write only the trajectories and the summary')
+
+
+def main(args: argparse.Namespace) -> int:
+    """Run the SLAM and print a short summary."""
+    config = options.load(args)
+    from lidar_slam_ros.offline import run_recording
+
+    with _stop_on_signal() as stop, _progress_bar() as progress:
+        summary = run_recording(
+            args.input, args.out, config, truth=args.truth, odometry_only=args.odometry_only,
+            threads=args.threads, stop=stop, progress=progress,
+            announce=lambda text: print(text, file=sys.stderr))
+    _print_summary(summary, args.out, args.odometry_only)
+    return 1 if summary['interrupted'] else 0
+
+
+@contextmanager
+def _stop_on_signal() -> Iterator[threading.Event]:
+    """Turn the first Ctrl-C into a request to stop and save. A second one ends the run."""
+    stop = threading.Event()
+
+    def request(_number: int, _frame: object) -> None:
+        if stop.is_set():
+            raise KeyboardInterrupt
+        stop.set()
+
+    previous = {number: signal.signal(number, request)
+                for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield stop
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+@contextmanager
+def _progress_bar() -> Iterator[Callable[[int, int], object]]:
+    if not sys.stderr.isatty():
+        yield lambda done, total: None
+        return
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    with Progress(*Progress.get_default_columns(), MofNCompleteColumn(), transient=True,
+                  console=Console(stderr=True), refresh_per_second=4) as bar:
+        task = bar.add_task('Scans', total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total or None)
+
+
+def _print_summary(summary: dict[str, Any], out: Path, odometry_only: bool) -> None:
+    for warning in summary['warnings']:
+        print(f'warning: {warning}', file=sys.stderr)
+    print(f'{summary["scans_used"]} of {summary["scans_in"]} scans, {summary["length_m"]:.1f} m in '
+          f'{summary["duration_s"]:.1f} s, processed in {summary["wall_s"]:.1f} s')
+    if 'errors' in summary:
+        print(f'Position RMSE {summary["errors"]["ape"]["translation_m"]["rmse"]:.4f} m, aligned')
+    print(f'Trajectory: {out / "trajectory.tum"}')
+    if not odometry_only:
+        print(f'Map: {out / "map.pcd"} ({summary["map_points"]:,} points, '
+              f'{summary["keyframes"]} keyframes, {summary["loops"]} loops)')
+        print(f'Report: {out / "report.html"}')

@@ -1,0 +1,156 @@
+"""A map of surfaces or edges that matches each point to the patch that predicts it best."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lidar_slam_ros.compiled import kernel
+from lidar_slam_ros.geometry.moments import (
+    AXIS,
+    COUNT,
+    FINEST_M,
+    LAST_SEEN,
+    LEVELS,
+    NORMAL,
+    PATCH_COLUMNS,
+    SPREAD,
+    VOXEL_COLUMNS,
+    fill_table,
+    insert_points,
+    patch_at,
+)
+from lidar_slam_ros.geometry.voxels import EMPTY, empty_table
+from lidar_slam_ros.records import Array
+
+# A match's row: the plane `normal . x = offset`, the variance of a point's distance from it, and
+# the variance of the patch's own points. A variance of zero means no match.
+MATCH_COLUMNS, OFFSET, VARIANCE, SCATTER = 6, 3, 4, 5
+
+import os
+TUNE = np.array(eval(os.environ.get('TUNE', '[6, 0.1, 0.04, 8, 4, 0.5, 1.0, 0.05]')), float)
+
+
+@kernel
+def _match_planes(table: Array, voxels: Array, tags: Array, patches: Array, epoch: int,
+                  xyz: Array, slack_m: Array, noise_m: float, tune: Array) -> Array:
+    matches = np.zeros((len(xyz), MATCH_COLUMNS))
+    noise = noise_m * noise_m
+    for i in range(len(xyz)):
+        x, y, z = xyz[i, 0], xyz[i, 1], xyz[i, 2]
+        best = np.inf
+        for level in range(LEVELS - 1, -1, -1):
+            size = FINEST_M * (1 << level)
+            if size < slack_m[i] and best < np.inf:
+                break
+            row, a, b, c = patch_at(table, voxels, tags, patches, epoch, x, y, z, level)
+            n = patches[row, COUNT]
+            if n < tune[0]:
+                break
+            thin, narrow = patches[row, SPREAD], patches[row, SPREAD + 1]
+            # One scan line and its range noise look like a plane, but a narrow one.
+            if thin > tune[1] * narrow or narrow < tune[2] * size * size or narrow < 3 * noise:
+                continue
+            nx, ny, nz = patches[row, NORMAL], patches[row, NORMAL + 1], patches[row, NORMAL + 2]
+            height = nx * a + ny * b + nz * c
+            along = (patches[row, AXIS] * a + patches[row, AXIS + 1] * b
+                     + patches[row, AXIS + 2] * c) ** 2
+            across = a * a + b * b + c * c - height * height - along
+            leverage = (1 + along / patches[row, SPREAD + 2] + across / narrow) / n
+            scatter = (n * thin + 4 * noise) / (n + 1)
+            # Errors of the fit and of the shape are shared by many points, so they count extra.
+            variance = (scatter + tune[4] * max(scatter - noise, 0.0)) * (1 + tune[3] * leverage)
+            if variance < best:
+                best = variance
+                matches[i, 0], matches[i, 1], matches[i, 2] = nx, ny, nz
+                matches[i, OFFSET] = nx * x + ny * y + nz * z - height
+                matches[i, VARIANCE] = variance + tune[5] * noise
+                matches[i, SCATTER] = thin * n / (n - 3)
+                if variance < tune[6] * noise:
+                    break
+    return matches
+
+
+@kernel
+def _match_lines(table: Array, voxels: Array, tags: Array, patches: Array, epoch: int,
+                 xyz: Array, noise_m: float) -> Array:
+    matches = np.zeros((2 * len(xyz), MATCH_COLUMNS))
+    noise = noise_m * noise_m
+    for i in range(len(xyz)):
+        x, y, z = xyz[i, 0], xyz[i, 1], xyz[i, 2]
+        best = np.inf
+        for level in range(LEVELS - 2, 0, -1):
+            row, a, b, c = patch_at(table, voxels, tags, patches, epoch, x, y, z, level)
+            n = patches[row, COUNT]
+            if n < 5:
+                break
+            width, length = patches[row, SPREAD + 1], patches[row, SPREAD + 2]
+            size = FINEST_M * (1 << level)
+            scatter = (n * width + 4 * noise) / (n + 1)
+            if width > 0.05 * length or length < 0.1 * size * size or scatter >= best:
+                continue
+            best = scatter
+            ux, uy, uz = patches[row, AXIS], patches[row, AXIS + 1], patches[row, AXIS + 2]
+            nx, ny, nz = (uy, -ux, 0.0) if abs(uz) < 0.7 else (0.0, uz, -uy)
+            scale = (nx * nx + ny * ny + nz * nz) ** -0.5
+            nx, ny, nz = nx * scale, ny * scale, nz * scale
+            # The distance from a line is that from two planes which cross in it.
+            for k in range(2 * i, 2 * i + 2):
+                matches[k, 0], matches[k, 1], matches[k, 2] = nx, ny, nz
+                matches[k, OFFSET] = nx * (x - a) + ny * (y - b) + nz * (z - c)
+                # Where an edge is found depends on the side it is seen from.
+                matches[k, VARIANCE] = 8 * (scatter * (1 + 8 / n) + noise)
+                matches[k, SCATTER] = width
+                nx, ny, nz = uy * nz - uz * ny, uz * nx - ux * nz, ux * ny - uy * nx
+    return matches
+
+
+@dataclass
+class SurfaceMap:
+    """Points summarised in voxels. Past `max_voxels`, those seen longest ago are forgotten."""
+
+    max_voxels: int | None = None
+    cached_patches: int = 1 << 16
+
+    def __post_init__(self) -> None:
+        self.voxel_count = 0
+        self._epoch = 0
+        self._voxels = np.empty((0, VOXEL_COLUMNS))
+        self._table = empty_table(0)
+        self._tags = np.full((self.cached_patches, 2), EMPTY, np.int64)
+        self._patches = np.zeros((self.cached_patches, PATCH_COLUMNS), np.float32)
+
+    def insert(self, xyz: Array, origin: Array) -> None:
+        """Add float64 points that were seen from `origin`."""
+        self._make_room(LEVELS * len(xyz))
+        self._epoch += 1
+        self.voxel_count = insert_points(self._table, self._voxels, self.voxel_count, xyz,
+                                         np.array(origin, float), self._epoch)
+
+    def refit(self) -> None:
+        """Forget the cached patches, so that the next match sees every inserted point."""
+        self._epoch += 10
+
+    def match_planes(self, xyz: Array, slack_m: Array, noise_m: float) -> Array:
+        """Return a match a point; `slack_m` is how far each may be from its true place."""
+        return _match_planes(self._table, self._voxels, self._tags, self._patches, self._epoch,
+                             xyz, slack_m, noise_m, TUNE)
+
+    def match_lines(self, xyz: Array, noise_m: float) -> Array:
+        """Return two matches a point: planes that cross in the line through it."""
+        return _match_lines(self._table, self._voxels, self._tags, self._patches, self._epoch,
+                            xyz, noise_m)
+
+    def _make_room(self, extra: int) -> None:
+        if self.voxel_count + extra <= len(self._voxels):
+            return
+        keys, rows = self._table[self._table[:, 0] != EMPTY].T
+        capacity = 2 * (len(rows) + extra)
+        if self.max_voxels is not None and capacity > self.max_voxels:
+            newest = np.argsort(-self._voxels[rows, LAST_SEEN], kind='stable')
+            kept = newest[:2 * self.max_voxels // 3]
+            keys, rows = keys[kept], rows[kept]
+            capacity = max(self.max_voxels, len(rows) + 2 * extra)
+        voxels = np.empty((capacity, VOXEL_COLUMNS))
+        np.take(self._voxels, rows, axis=0, out=voxels[:len(rows)], mode='clip')
+        self._voxels, self._table, self.voxel_count = voxels, empty_table(capacity), len(rows)
+        fill_table(self._table, np.ascontiguousarray(keys))

@@ -1,0 +1,131 @@
+"""The session folder: keyframes and their graph. docs/session.md gives the format."""
+
+import hashlib
+import json
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lidar_slam_ros.errors import InputError
+from lidar_slam_ros.geometry import rigid
+from lidar_slam_ros.io.atomic import replacing, write_text
+from lidar_slam_ros.io.text import read_text
+from lidar_slam_ros.records import Array, Keyframe, Loop
+
+FORMAT, VERSION = 'lidar_slam_ros session', 1
+INDEX = 'session.json'
+_POINT = np.dtype([('xyz', '<f4', 3), ('intensity', '<f4'), ('label', 'u1')])
+_POINTS_FILE = re.compile(r'\d{6,}-[0-9a-f]{12}\.npy')
+
+
+@dataclass(frozen=True)
+class Session:
+    """What a later run needs to find itself in this one's map."""
+
+    keyframes: list[Keyframe]
+    map_from_grid: Array
+    resolution_m: float
+    loops: list[Loop] = field(default_factory=list)
+
+
+class SessionWriter:
+    """Saves a growing session again and again, and writes each keyframe's points once.
+
+    Point files are named by their content and the index is replaced last, so the folder holds a
+    whole session whenever the process is killed.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._files: dict[tuple[int, int], str] = {}
+
+    def write(self, session: Session) -> None:
+        """Make the folder hold this session."""
+        (self.folder / 'keyframes').mkdir(parents=True, exist_ok=True)
+        present = {path.name for path in (self.folder / 'keyframes').iterdir()}
+        entries = [self._entry(keyframe, present) for keyframe in session.keyframes]
+        write_text(self.folder / INDEX, json.dumps({
+            'format': FORMAT, 'version': VERSION, 'resolution_m': session.resolution_m,
+            'map_from_grid': _pose_list(session.map_from_grid), 'keyframes': entries,
+            'loops': [{'older': loop.older, 'newer': loop.newer,
+                       'older_from_newer': _pose_list(loop.older_from_newer),
+                       'covariance': loop.covariance.ravel().tolist()} for loop in session.loops]}))
+        for name in present - {entry['points'] for entry in entries}:
+            if _POINTS_FILE.fullmatch(name):
+                (self.folder / 'keyframes' / name).unlink()
+
+    def _entry(self, keyframe: Keyframe, present: set[str]) -> dict[str, Any]:
+        key = keyframe.index, keyframe.stamp_ns
+        if self._files.get(key) not in present:
+            points = np.empty(len(keyframe.xyz), _POINT)
+            points['xyz'], points['intensity'] = keyframe.xyz, keyframe.intensity
+            points['label'] = keyframe.label
+            digest = hashlib.sha256(points.tobytes()).hexdigest()[:12]
+            self._files[key] = f'{keyframe.index:06d}-{digest}.npy'
+            with replacing(self.folder / 'keyframes' / self._files[key]) as temporary:
+                np.save(temporary, points, allow_pickle=False)
+        return {'stamp_ns': keyframe.stamp_ns, 'points': self._files[key],
+                'grid_from_base': _pose_list(keyframe.grid_from_base),
+                'covariance': keyframe.covariance.ravel().tolist(),
+                'gravity': None if keyframe.gravity is None else keyframe.gravity.tolist(),
+                'at_rest': keyframe.at_rest, 'sample_count': keyframe.sample_count}
+
+
+def read_session(folder: Path) -> Session:
+    """Open a session folder, or the result folder that holds one."""
+    if not (folder / INDEX).is_file() and (folder / 'session' / INDEX).is_file():
+        folder /= 'session'
+    if not (folder / INDEX).is_file():
+        raise InputError(f'{folder} holds no {INDEX}. Give the folder that `lidar-slam run` wrote, '
+                         'from a run without --odometry-only.')
+    try:
+        index = json.loads(read_text(folder / INDEX))
+        if index['format'] != FORMAT:
+            raise ValueError(f'its format is {index["format"]!r}')
+        if index['version'] > VERSION:
+            raise InputError(f'{folder} is a session of version {index["version"]}, and this '
+                             f'release reads up to {VERSION}. Upgrade lidar_slam_ros.')
+        keyframes = [_keyframe(folder, k, entry) for k, entry in enumerate(index['keyframes'])]
+        loops = [Loop(keyframes[entry['older']].index, keyframes[entry['newer']].index,
+                      _pose(entry['older_from_newer']), _numbers(entry['covariance'], 6, 6))
+                 for entry in index['loops']]
+        return Session(keyframes, _pose(index['map_from_grid']), float(index['resolution_m']),
+                       loops)
+    except (OSError, ValueError, LookupError, TypeError, EOFError, ArithmeticError,
+            RecursionError) as error:
+        raise InputError(f'The session in {folder} is damaged ({type(error).__name__}: {error}). '
+                         'Copy the whole folder again, or repeat the run.') from error
+
+
+def _keyframe(folder: Path, index: int, entry: dict[str, Any]) -> Keyframe:
+    if not _POINTS_FILE.fullmatch(entry['points']):
+        raise ValueError(f'{entry["points"]!r} is not the name of a point file')
+    # Mapped first, so that a header that lies about its size allocates nothing.
+    points = np.load(folder / 'keyframes' / entry['points'], mmap_mode='r', allow_pickle=False)
+    if points.dtype != _POINT or points.ndim != 1 or not np.isfinite(points['xyz']).all():
+        raise ValueError(f'{entry["points"]} does not hold points')
+    return Keyframe(
+        index, int(entry['stamp_ns']), _pose(entry['grid_from_base']),
+        _numbers(entry['covariance'], 6, 6),
+        None if entry['gravity'] is None else _numbers(entry['gravity'], 3), bool(entry['at_rest']),
+        np.array(points['xyz']), np.array(points['intensity']), np.array(points['label']),
+        int(entry['sample_count']))
+
+
+def _numbers(values: list[float], *shape: int) -> Array:
+    numbers = np.array(values, float).reshape(shape)
+    if not np.isfinite(numbers).all():
+        raise ValueError('a number is not finite')
+    return numbers
+
+
+def _pose_list(pose: Array) -> list[float]:
+    return [*pose[:3, 3].tolist(), *rigid.quaternion_from_rotation(pose[:3, :3])]
+
+
+def _pose(values: list[float]) -> Array:
+    numbers = _numbers(values, 7)
+    return rigid.pose(rigid.rotation_from_quaternion(numbers[3:]), numbers[:3])

@@ -1,0 +1,44 @@
+"""The global map of planes and edges, with Init-LOAM's immutable part (Oelsch 3.2.3)."""
+
+import numpy as np
+
+from lidar_slam_ros.geometry import rigid
+from lidar_slam_ros.geometry.voxels import VoxelSet
+from lidar_slam_ros.mapping.ground_normals import GroundNormals
+from lidar_slam_ros.matching.alignment import Alignment, Scan, align
+from lidar_slam_ros.matching.feature_map import FeatureMap
+from lidar_slam_ros.records import Array, Label
+
+_INITIAL_VOXEL_M = 0.25
+_ITERATIONS = 15
+
+
+class GlobalMap:
+    """Everything mapped so far, in the grid frame."""
+
+    def __init__(self, protects_initial_map: bool) -> None:
+        self.features = FeatureMap()
+        self._protects = protects_initial_map
+        self._initial = VoxelSet(_INITIAL_VOXEL_M)
+
+    def insert(self, grid_from_base: Array, xyz: Array, label: Array, at_rest: bool) -> None:
+        """Add points, but none where the immutable initial map already has some."""
+        world = rigid.transform(grid_from_base, xyz)
+        if at_rest and self._protects:
+            self._initial.add(world)
+        elif self._protects:
+            free = self._initial.lacks(world)
+            world, label = world[free], label[free]
+        self.features.insert(world, label, grid_from_base[:3, 3])
+        self.features.surfaces.refit()
+
+    def refine(self, guess: Array, xyz: Array, label: Array, covariance: Array) -> Alignment:
+        """Align points of the base frame, given a guess of its pose with a 6x6 covariance."""
+        scan = Scan.rigid(guess, xyz, label)
+        prior = np.zeros((12, 12))
+        prior[:6, :6] = covariance
+        ground = GroundNormals.between(scan.origin + scan.arms[label == Label.GROUND], scan.origin,
+                                       self.features)
+        alignment = align(self.features, scan, prior, _ITERATIONS, extra=ground)
+        self.features.learn_noise(alignment.matches)
+        return alignment

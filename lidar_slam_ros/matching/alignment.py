@@ -1,0 +1,134 @@
+"""Iterated alignment of a scan with a map, under a Gaussian prior."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from lidar_slam_ros.geometry import rigid
+from lidar_slam_ros.geometry.surface_map import VARIANCE
+from lidar_slam_ros.matching import residuals
+from lidar_slam_ros.matching.feature_map import FeatureMap, Matches
+from lidar_slam_ros.records import Array
+
+# Takes the correction so far, and gives the 6x6 information and the gradient of a further cost.
+ExtraTerm = Callable[[Array], tuple[Array, Array]]
+
+_REMATCH_M = 0.03
+_CONVERGED_M = 0.002
+_IDENTITY = np.eye(12)
+
+
+@dataclass(frozen=True, slots=True)
+class Scan:
+    """Points as the predicted pose places them: `origin + arms`, in the map's frame."""
+
+    origin: Array
+    arms: Array  # (n, 3) float64
+    time_s: Array  # (n,) float64; zeros make the scan rigid.
+    label: Array
+
+    @classmethod
+    def rigid(cls, world_from_body: Array, xyz: Array, label: Array) -> 'Scan':
+        """Return the scan of points that are fixed in the body's frame."""
+        return cls(world_from_body[:3, 3].copy(), xyz @ world_from_body[:3, :3].T,
+                   np.zeros(len(xyz)), label)
+
+    def placed(self, correction: Array) -> Array:
+        """Return the points in the map's frame."""
+        return residuals.place(self.arms, self.time_s, rigid.exp(correction[3:6]),
+                               self.origin + correction[:3], correction[6:])
+
+    def sample(self, count: int) -> 'Scan':
+        """Return about `count` of the points."""
+        keep = np.arange(0, len(self.arms), max(len(self.arms) // count, 1))
+        return Scan(self.origin, self.arms[keep], self.time_s[keep], self.label[keep])
+
+
+@dataclass(frozen=True, slots=True)
+class Alignment:
+    """The correction (see residuals), and what it rests on."""
+
+    correction: Array
+    pull: Array  # The correction is prior @ pull, so no filter need invert its prior.
+    information: Array  # 12x12, of the measurements alone.
+    world: Array  # The corrected points.
+    matches: Matches
+    jacobian: Array
+    residual: Array
+    weight: Array
+
+    @property
+    def fitness(self) -> float:
+        """The share of the points that lie on their planes, counted softly."""
+        return float(self.weight @ self.matches.planes[:, VARIANCE]) / max(len(self.world), 1)
+
+    @property
+    def shift_m(self) -> float:
+        """How far the correction moves the points across their planes, as a weighted RMS."""
+        total = float(self.weight.sum())
+        return math.sqrt(max(self.surprise, 0.0) / total) if total else 0.0
+
+    @property
+    def surprise(self) -> float:
+        """The squared size of the correction, in the measurements' sigmas."""
+        return float(self.correction @ self.information @ self.correction)
+
+
+def pose_prior(translation_m: float, rotation_rad: float) -> Array:
+    """Return the prior of a rigid scan that may be off by these sigmas."""
+    return np.diag(np.repeat([translation_m**2, rotation_rad**2, 0.0, 0.0], 3))
+
+
+def align(target: FeatureMap, scan: Scan, prior: Array, max_iterations: int,
+          start: Array | None = None, doubt: Array | None = None,
+          extra: ExtraTerm | None = None) -> Alignment:
+    """Find the most probable correction, given its 12x12 prior covariance.
+
+    The search begins at `start` and takes that to be off by the 6x6 covariance `doubt`. The doubt
+    shrinks as the steps do, which narrows the robust kernel and lets finer patches match.
+    """
+    correction = np.zeros(12) if start is None else start
+    doubt = prior[:6, :6].copy() if doubt is None else doubt.copy()
+    ranges = np.sqrt(np.einsum('ij,ij->i', scan.arms, scan.arms))
+    reach_m = float(ranges.mean()) if len(ranges) else 0.0
+    # The middle variance, since one direction that nothing sees does not spoil the matches.
+    doubt_m = math.sqrt(max(np.linalg.eigvalsh(doubt[:3, :3])[1], 0.0))
+    doubt_rad = math.sqrt(max(doubt[3:, 3:].trace() / 3, 0.0))
+    moved_m = math.inf
+    for iteration in range(max_iterations):
+        world = scan.placed(correction)
+        width_m = doubt_m + doubt_rad * reach_m
+        if moved_m > _REMATCH_M:
+            matches = target.match(world, scan.label, 2 * (doubt_m + doubt_rad * ranges))
+            moved_m = width_m if width_m > 2 * _REMATCH_M else 0.0
+        jacobian, residual, weight = residuals.linearise(
+            world, scan.origin + correction[:3], matches.point, matches.planes, doubt)
+        information, gradient = residuals.normal_equations(
+            jacobian, residual, weight, scan.time_s[matches.point])
+        if extra is not None:
+            extra_information, extra_gradient = extra(correction)
+            information[:6, :6] += extra_information
+            gradient[:6] += extra_gradient
+        pull = np.linalg.solve(_IDENTITY + information @ prior, information @ correction - gradient)
+        step = prior @ pull - correction
+        correction = correction + step
+        step_m = math.hypot(*step[:3]) + reach_m * math.hypot(*step[3:6])
+        moved_m += step_m
+        if iteration and step_m < _CONVERGED_M and width_m < target.noise_m / 2:
+            break
+        shrink = 0.75 if step_m > 0.3 * width_m > target.noise_m else 0.3
+        doubt *= shrink * shrink
+        doubt_m, doubt_rad = doubt_m * shrink, doubt_rad * shrink
+    return Alignment(correction, pull, information, scan.placed(correction), matches, jacobian,
+                     residual, weight)
+
+
+def search(target: FeatureMap, scan: Scan, prior: Array, starts: Iterable[Array], doubt: Array,
+           max_iterations: int) -> Alignment:
+    """Align a sample of the scan from each start, and finish the best fit with all of it."""
+    sample = scan.sample(500)
+    best = max((align(target, sample, prior, max_iterations, start, doubt) for start in starts),
+               key=lambda alignment: alignment.fitness)
+    return align(target, scan, prior, max_iterations, best.correction, doubt / 100)

@@ -1,0 +1,54 @@
+"""LOAM's two maps, of surfaces and of edges, and the noise that they show."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lidar_slam_ros.geometry.surface_map import SCATTER, VARIANCE, SurfaceMap
+from lidar_slam_ros.records import Array, Label
+
+_LEAST_NOISE_M, _MOST_NOISE_M = 0.004, 0.08
+import os
+EDGES = int(os.environ.get('EDGES', 1))
+
+
+@dataclass(frozen=True, slots=True)
+class Matches:
+    """Planes that points should lie on. A point on an edge has two."""
+
+    point: Array  # (m,) index of the point
+    planes: Array  # (m, MATCH_COLUMNS), as in geometry.surface_map
+
+
+class FeatureMap:
+    """Surface and edge points, kept apart."""
+
+    def __init__(self, max_voxels: int | None = None) -> None:
+        self.surfaces = SurfaceMap(max_voxels)
+        self.edges = SurfaceMap(max_voxels and max_voxels // 4, cached_patches=1 << 13)
+        self.noise_m = 0.02
+
+    def insert(self, xyz: Array, label: Array, origin: Array) -> None:
+        """Add float64 points that were seen from `origin`."""
+        on_edge = label == Label.EDGE
+        self.surfaces.insert(xyz[~on_edge], origin)
+        self.edges.insert(xyz[on_edge], origin)
+
+    def match(self, xyz: Array, label: Array, slack_m: Array) -> Matches:
+        """Match edge points to lines and the others to planes."""
+        on_edge = label == Label.EDGE
+        flat, sharp = np.flatnonzero(~on_edge), np.flatnonzero(on_edge & bool(EDGES))
+        planes = np.concatenate([
+            self.surfaces.match_planes(xyz.take(flat, 0), slack_m[flat], self.noise_m),
+            self.edges.match_lines(xyz.take(sharp, 0), self.noise_m)])
+        found = np.flatnonzero(planes[:, VARIANCE])
+        return Matches(np.concatenate([flat, sharp.repeat(2)])[found], planes.take(found, 0))
+
+    def learn_noise(self, matches: Matches) -> None:
+        """Follow the scatter of the matched patches, which tells a flat patch from a bent one."""
+        scatter = matches.planes[::4, SCATTER]
+        if len(scatter) >= 10:
+            rank = 2 * len(scatter) // 3
+            measured = float(np.sqrt(np.partition(scatter, rank)[rank]))
+            measured = min(max(measured, _LEAST_NOISE_M), _MOST_NOISE_M)
+            self.noise_m += 0.2 * (measured - self.noise_m)

@@ -1,0 +1,51 @@
+"""The state at the newest IMU sample, between scans, for a flight controller."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from lidar_slam_ros.config import Imu
+from lidar_slam_ros.geometry import rigid
+from lidar_slam_ros.odometry import eskf
+from lidar_slam_ros.odometry.imu_buffer import ImuBuffer
+
+_BLEND_S = 0.05
+_FASTEST_BLEND_M_S = 1.0
+
+
+class Extrapolator:
+    """Runs ahead of the filter, and takes up each of its corrections over a moment."""
+
+    def __init__(self, config: Imu) -> None:
+        self._config = config
+        self._source: eskf.State | None = None
+        self._ahead: eskf.State | None = None
+        self._lag = np.zeros(6)  # From the best estimate to the pose that is given out.
+
+    def advance(self, filtered: eskf.State, imu: ImuBuffer) -> eskf.State | None:
+        """Return the newest state, or None if time has not moved on since the last."""
+        stamp_ns = max(filtered.stamp_ns, imu.latest_ns or 0)
+        before = self._ahead
+        if before is not None and stamp_ns <= before.stamp_ns:
+            return None
+        ahead = self._carry(before or filtered, stamp_ns, imu)
+        if filtered is not self._source:
+            corrected = self._carry(filtered, stamp_ns, imu)
+            # With no IMU there is one pose a scan, and a change between them is no jump.
+            if stamp_ns == imu.latest_ns:
+                self._lag += rigid.step_between(corrected.odom_from_body, ahead.odom_from_body)
+            self._source, ahead = filtered, corrected
+        self._ahead = ahead
+        dt = 0.0 if before is None else (stamp_ns - before.stamp_ns) * 1e-9
+        lag_m = math.hypot(*self._lag[:3])
+        self._lag *= 1 - min(1 - math.exp(-dt / _BLEND_S), _FASTEST_BLEND_M_S * dt / (lag_m + 1e-9))
+        covariance = ahead.covariance.copy()
+        covariance[eskf.POSE, eskf.POSE] += self._lag[:, None] * self._lag
+        return replace(ahead, odom_from_body=rigid.nudged(ahead.odom_from_body, self._lag),
+                       covariance=covariance)
+
+    def _carry(self, state: eskf.State, stamp_ns: int, imu: ImuBuffer) -> eskf.State:
+        if stamp_ns <= state.stamp_ns or stamp_ns != imu.latest_ns:
+            return state
+        return eskf.predict(state, stamp_ns, imu.since(state.stamp_ns), self._config).state

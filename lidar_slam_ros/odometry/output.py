@@ -1,0 +1,48 @@
+"""From the filter's state to the base frame's motion, with covariances that own up to drift."""
+
+import math
+
+import numpy as np
+
+from lidar_slam_ros.frames import Rig
+from lidar_slam_ros.geometry import rigid
+from lidar_slam_ros.odometry import eskf
+from lidar_slam_ros.odometry.tracker import Step
+from lidar_slam_ros.records import Array, Motion
+
+# Drift a metre travelled, as variances in units of the map's noise variance (1, and 1/m^2).
+_DRIFT_PER_METRE = np.diag(np.repeat([2e-3, 2e-6], 3)) * 4e-4
+
+
+class Drift:
+    """The error of the local map itself, which the filter takes to be exact."""
+
+    def __init__(self) -> None:
+        self.covariance = np.zeros((6, 6))
+        self._position: Array | None = None
+
+    def advance(self, step: Step) -> Array:
+        """Return the 6x6 covariance of the drift up to this step."""
+        position = step.state.odom_from_body[:3, 3]
+        if self._position is not None:
+            travel = position - self._position
+            self.covariance = (rigid.shifted_covariance(travel, self.covariance)
+                                + math.hypot(*travel) * _DRIFT_PER_METRE)
+        self._position = position
+        return self.covariance
+
+
+def base_motion(state: eskf.State, rig: Rig, drift: Array) -> Motion:
+    """Return the pose and twist of the base frame."""
+    odom_from_base = state.odom_from_body @ rigid.inverse(rig.base_from_body)
+    lever = odom_from_base[:3, 3] - state.odom_from_body[:3, 3]
+    base_from_odom, base_from_body = odom_from_base[:3, :3].T, rig.base_from_body[:3, :3]
+    rate = base_from_body @ state.rate
+    to_base = np.zeros((6, 6))
+    to_base[:3, :3], to_base[3:, 3:] = base_from_odom, base_from_body
+    to_base[:3, 3:] = rigid.skew(rig.base_from_body[:3, 3]) @ base_from_body
+    return Motion(
+        state.stamp_ns, odom_from_base,
+        rigid.shifted_covariance(lever, state.covariance[eskf.POSE, eskf.POSE] + drift),
+        base_from_odom @ state.velocity + to_base[:3, 3:] @ state.rate, rate,
+        to_base @ state.covariance[6:12, 6:12] @ to_base.T)

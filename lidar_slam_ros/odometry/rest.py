@@ -1,0 +1,96 @@
+"""The rest before the start: scans go into the map by the encoder alone (Oelsch ch. 3)."""
+
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from lidar_slam_ros.config import Config
+from lidar_slam_ros.geometry import rigid
+from lidar_slam_ros.matching.alignment import Alignment, Scan, align, pose_prior
+from lidar_slam_ros.odometry import eskf
+from lidar_slam_ros.odometry.tracker import Step, Sweep, Tracker
+from lidar_slam_ros.records import Array
+
+# Changes of the mean reading that no rest shows, beyond its noise (m/s^2, rad/s).
+_STIRRING = np.repeat([0.02, 0.002], 3)
+_LARGEST_GYRO_BIAS = 0.15
+_UNSURE_SWEEPS = 3  # The last scans of a rest may hold the first of the motion.
+
+
+def has_moved(alignment: Alignment, sweep: Sweep) -> bool:
+    """Tell whether a rigid alignment shows motion. An IMU shows a start sooner and more surely."""
+    return alignment.surprise > 50 and alignment.shift_m > (0.01 if sweep.imu is None else 0.025)
+
+
+class ImuAtRest:
+    """The mean IMU reading of a rest, and the test that the rest goes on."""
+
+    def __init__(self) -> None:
+        self._recent: deque[tuple[float, Array, Array]] = deque()
+        self._duration_s = 0.0
+        self._sum = np.zeros(6)
+        self._variance = np.zeros(6)  # Of the sum.
+
+    def admits(self, sweep: Sweep) -> bool:
+        """Take a scan's readings if they fit the rest so far."""
+        if sweep.imu is None:
+            return True
+        dt = (sweep.end_ns - sweep.start_ns) * 1e-9
+        mean = sweep.imu.mean(sweep.start_ns, sweep.end_ns)
+        if np.linalg.norm(mean[3:]) > _LARGEST_GYRO_BIAS:
+            return False
+        if self._duration_s:
+            sigma = np.sqrt(sweep.imu.noise / dt + self._variance / self._duration_s**2)
+            if (np.abs(mean - self._sum / self._duration_s) > _STIRRING + 4 * sigma).any():
+                return False
+        self._recent.append((dt, mean * dt, sweep.imu.noise * dt))
+        if len(self._recent) > _UNSURE_SWEEPS or self._duration_s < 0.3:
+            dt, integral, variance = self._recent.popleft()
+            self._duration_s += dt
+            self._sum += integral
+            self._variance += variance
+        return True
+
+    def inform(self, state: eskf.State) -> eskf.State:
+        """Fuse the mean reading, which is the biases less gravity."""
+        if not self._duration_s:
+            return state
+        body_from_odom = state.odom_from_body[:3, :3].T
+        jacobian = np.zeros((6, eskf.SIZE))
+        jacobian[:3, eskf.ACCEL_BIAS] = jacobian[3:, eskf.GYRO_BIAS] = np.eye(3)
+        jacobian[:3, eskf.GRAVITY] = -body_from_odom
+        expected = np.concatenate([state.accel_bias - body_from_odom @ state.gravity,
+                                   state.gyro_bias])
+        # A slow stir, too small to end the rest, may hide in the mean.
+        noise = (self._variance + (0.1 * _STIRRING) ** 2) / self._duration_s**2
+        return eskf.observe(state, jacobian, self._sum / self._duration_s - expected,
+                            np.diag(noise))
+
+
+class Rest:
+    """Holds the pose still and builds the first map, until the IMU or the scans show motion."""
+
+    def __init__(self, config: Config, state: eskf.State, imu: ImuAtRest) -> None:
+        self._config = config
+        self._start = state
+        self._imu = imu
+        self.tracker = Tracker(config, state)
+
+    def hold(self, sweep: Sweep, tested: bool = False) -> Step | None:
+        """Add a scan to the first map, or return None if the robot has begun to move."""
+        keeps_map = self._config.mapping.initial_map != 'off'
+        if not (tested or (keeps_map and self._imu.admits(sweep))):
+            return None
+        features, local_map = sweep.features, self.tracker.map
+        scan = Scan.rigid(self._start.odom_from_body,
+                          rigid.transform(sweep.body_from_mount, features.xyz), features.label)
+        alignment = align(local_map, scan, pose_prior(0.02, 0.002),
+                          self._config.odometry.max_iterations)
+        if not tested and has_moved(alignment, sweep):
+            return None
+        world = scan.origin + scan.arms
+        local_map.learn_noise(alignment.matches)
+        local_map.insert(world, features.label, scan.origin)
+        self.tracker.state = self._imu.inform(replace(self._start, stamp_ns=sweep.end_ns))
+        return Step(sweep, self.tracker.state, world, alignment, at_rest=keeps_map)

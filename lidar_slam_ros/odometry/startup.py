@@ -1,0 +1,168 @@
+"""Starting the filter from the first scans, at rest or in motion and at any tilt."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lidar_slam_ros.config import Config
+from lidar_slam_ros.geometry import rigid
+from lidar_slam_ros.matching.alignment import Alignment, Scan, pose_prior, search
+from lidar_slam_ros.matching.feature_map import FeatureMap
+from lidar_slam_ros.odometry import eskf
+from lidar_slam_ros.odometry.rest import ImuAtRest, Rest, has_moved
+from lidar_slam_ros.odometry.tracker import Step, Sweep, Tracker
+from lidar_slam_ros.records import Array
+
+_REST_WINDOW_S, _MOVING_WINDOW_S = 0.45, 1.0
+_LONGEST_VIEW_S = 2.0
+_FASTEST_M_S = 30.0
+_ACCEL_BIAS_SIGMA, _GYRO_BIAS_SIGMA = 0.1, 0.02
+_DIRECTION_BIN = 0.15  # On the unit sphere.
+
+
+class Startup:
+    """Collects scans until it can tell how the robot starts.
+
+    A view is the run of scans after which the sensor looks where it has looked before: one scan
+    of a multi-beam LiDAR, or half a turn of a spinning planar scanner.
+    """
+
+    def __init__(self, config: Config, base_from_body: Array) -> None:
+        self._config = config
+        self._base_from_body = base_from_body
+        self.sweeps: list[Sweep] = []
+        self._directions: set[int] = set()
+        self._view = 0  # Scans a view; 0 while unknown.
+        self._imu_at_rest = ImuAtRest()
+        self._may_rest = True
+
+    def add(self, sweep: Sweep) -> None:
+        """Take the next scan."""
+        self._may_rest = self._may_rest and self._imu_at_rest.admits(sweep)
+        if not self._view:
+            xyz = sweep.features.xyz
+            bins = np.floor(xyz / np.linalg.norm(xyz, axis=1, keepdims=True) / _DIRECTION_BIN)
+            directions = set((bins @ (1, 32, 1024)).astype(int).tolist())
+            if self.sweeps and (len(directions - self._directions) < 0.15 * len(directions)
+                                or self._duration_s >= _LONGEST_VIEW_S):
+                self._view = len(self.sweeps)
+            self._directions |= directions
+        self.sweeps.append(sweep)
+
+    @property
+    def _duration_s(self) -> float:
+        return (self.sweeps[-1].end_ns - self.sweeps[0].start_ns) * 1e-9
+
+    def finish(self, final: bool) -> tuple[Rest | Tracker, list[Step]] | None:
+        """Return what goes on from here and the steps so far, or None if it is too early."""
+        if final:
+            self._view = self._view or len(self.sweeps)
+        elif not self._view or len(self.sweeps) < 2 * self._view or (
+                self._duration_s < _REST_WINDOW_S):
+            return None
+        self._may_rest = self._may_rest and not self._scans_show_motion()
+        if self._may_rest:
+            rest = Rest(self._config, self._first_state(self._mean_force(), 0.003, 0.003),
+                        self._imu_at_rest)
+            steps = [rest.hold(sweep, tested=True) for sweep in self.sweeps]
+            return rest, [step for step in steps if step is not None]
+        if not final and (self._duration_s < _MOVING_WINDOW_S or len(self.sweeps) < 3 * self._view):
+            return None
+        return self._start_in_motion()
+
+    def _mean_force(self) -> Array | None:
+        forces = [sweep.imu.mean(sweep.start_ns, sweep.end_ns)[:3]
+                  for sweep in self.sweeps[:5] if sweep.imu is not None]
+        mean = np.mean(forces, 0) if forces else np.zeros(3)
+        return mean if mean.any() else None
+
+    def _first_state(self, up_in_body: Array | None, speed_sigma: float,
+                     rate_sigma: float) -> eskf.State:
+        """Return a state with the base at the origin, level with gravity and with no yaw."""
+        odom_from_base = np.eye(3)
+        if up_in_body is not None:
+            odom_from_base = rigid.rotation_between(self._base_from_body[:3, :3] @ up_in_body,
+                                                    (0, 0, 1))
+            odom_from_base = rigid.exp((0, 0, -rigid.yaw_of(odom_from_base))) @ odom_from_base
+        sigmas = np.repeat([1e-4, 1e-5, speed_sigma, rate_sigma, _ACCEL_BIAS_SIGMA,
+                            _GYRO_BIAS_SIGMA, 0.5], 3)
+        sigmas[-1] = 0.02  # Gravity's size is known, but not yet its direction.
+        return eskf.State(self.sweeps[0].start_ns,
+                          rigid.pose(odom_from_base) @ self._base_from_body, np.diag(sigmas**2))
+
+    def _scans_show_motion(self) -> bool:
+        if len(self.sweeps) < 2 * self._view:
+            return False
+        clouds = [rigid.transform(sweep.body_from_mount, sweep.features.xyz)
+                  for sweep in self.sweeps]
+        # A fast robot shows it in the next view, and a slow one only in the last.
+        return any(has_moved(self._compare_views(clouds, first, np.zeros(3)), self.sweeps[-1])
+                   for first in sorted({self._view, len(clouds) - self._view}))
+
+    def _compare_views(self, clouds: list[Array], first: int, origin: Array) -> Alignment:
+        """Align the view that begins at scan `first` with the first view, both as rigid."""
+        labels = [sweep.features.label for sweep in self.sweeps]
+        target, later = FeatureMap(), slice(first, first + self._view)
+        target.insert(np.concatenate(clouds[:self._view]), np.concatenate(labels[:self._view]),
+                      origin)
+        scan = Scan.rigid(rigid.pose(np.eye(3), origin), np.concatenate(clouds[later]) - origin,
+                          np.concatenate(labels[later]))
+        reach_m = min(_FASTEST_M_S * self._seconds_apart(0, first), 3.0)
+        starts = [np.zeros(12)] + [sign * share * reach_m * np.eye(12)[axis] for axis in range(3)
+                                   for sign in (-1, 1) for share in (0.4, 0.8)]
+        return search(target, scan, pose_prior(reach_m / 2, 0.1), starts,
+                      pose_prior(0.4, 0.02)[:6, :6], self._config.odometry.max_iterations)
+
+    def _seconds_apart(self, first: int, second: int) -> float:
+        return (self.sweeps[second].end_ns - self.sweeps[first].end_ns) * 1e-9
+
+    def _start_in_motion(self) -> tuple[Tracker, list[Step]]:
+        """Guess the velocity from two views, then track the scans until the guess is settled."""
+        state = self._first_state(self._mean_force(), 0.3, 0.1)
+        for _ in range(2 if len(self.sweeps) >= 2 * self._view else 0):
+            state = self._guess_velocity(state)
+        for _ in range(2):
+            state = self._fit_start(state, self._replay(state)[1])
+        return self._replay(state)
+
+    def _guess_velocity(self, state: eskf.State) -> eskf.State:
+        tracker = Tracker(self._config, state)
+        steps = [tracker.seed(sweep) for sweep in self.sweeps[:2 * self._view]]
+        origin = steps[self._view].state.odom_from_body[:3, 3]
+        shift = self._compare_views([step.world for step in steps], self._view, origin).correction
+        shift /= self._seconds_apart(0, self._view)
+        turning = state.odom_from_body[:3, :3].T @ shift[3:6]
+        return replace(state, velocity=state.velocity + shift[:3], rate=state.rate + turning)
+
+    def _replay(self, state: eskf.State) -> tuple[Tracker, list[Step]]:
+        tracker = Tracker(self._config, state)
+        steps = [tracker.seed(sweep) for sweep in self.sweeps[:self._view]]
+        if self._view == 1:
+            # The map now stands where this pose put it, so the pose is no longer in doubt.
+            covariance = tracker.state.covariance.copy()
+            covariance[eskf.POSE], covariance[:, eskf.POSE] = 0.0, 0.0
+            tracker.state = replace(tracker.state, covariance=covariance)
+        return tracker, steps + [tracker.track(sweep) for sweep in self.sweeps[self._view:]]
+
+    def _fit_start(self, state: eskf.State, steps: list[Step]) -> eskf.State:
+        """Return the start from which dead reckoning best follows the tracked positions."""
+        if any(sweep.imu is None for sweep in self.sweeps) or len(steps) < self._view + 3:
+            return state
+        state = replace(state, gyro_bias=steps[-1].state.gyro_bias)
+        reckoned, rows, misses = state, [], []
+        for index, step in enumerate(steps):
+            reckoned = eskf.predict(reckoned, step.sweep.end_ns, step.sweep.imu,
+                                    self._config.imu).state
+            if index >= self._view:
+                t = (step.sweep.end_ns - state.stamp_ns) * 1e-9
+                rows.append((1.0, t, t * t / 2))
+                misses.append(step.state.odom_from_body[:3, 3] - reckoned.odom_from_body[:3, 3])
+        damping = np.diag([1e-2, 1e-4, 1e-4])  # Centimetre positions against a sigma of one.
+        design = np.array(rows)
+        _, velocity, gravity = np.linalg.solve(design.T @ design + damping, design.T @ misses)
+        body_from_odom = state.odom_from_body[:3, :3].T
+        up_in_body = -body_from_odom @ (state.gravity + gravity)
+        levelled = self._first_state(up_in_body, 0.05, 0.1)
+        return replace(
+            levelled, gyro_bias=state.gyro_bias, rate=state.rate,
+            velocity=levelled.odom_from_body[:3, :3] @ body_from_odom @ (state.velocity + velocity))

@@ -1,0 +1,117 @@
+"""The files that a run leaves in its result folder."""
+
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lidar_slam_ros import __version__
+from lidar_slam_ros.config import Config
+from lidar_slam_ros.errors import InputError
+from lidar_slam_ros.evaluation.metrics import Comparison, compare
+from lidar_slam_ros.evaluation.report import ReportData, write_report
+from lidar_slam_ros.io.atomic import write_text
+from lidar_slam_ros.io.clouds import write_pcd
+from lidar_slam_ros.io.session import Session, SessionWriter
+from lidar_slam_ros.io.trajectory import Trajectory, write_tum
+from lidar_slam_ros.mapping.levelling import Levelling
+from lidar_slam_ros.pipeline import Pipeline
+from lidar_slam_ros.records import Array
+
+
+def check_writable(folder: Path) -> None:
+    """Fail now, not after the run, if the results could not be written."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    try:
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise InputError(f'Cannot write to {nearest}: {error.strerror}. Give --out a folder that '
+                         'you may write to.') from error
+
+
+@contextmanager
+def _staged(folder: Path) -> Iterator[Path]:
+    """Yield a place for files, which replace those in `folder` only if all get written."""
+    folder.mkdir(parents=True, exist_ok=True)
+    staging = Path(tempfile.mkdtemp(prefix='.partial-', dir=folder))
+    try:
+        yield staging
+        for path in sorted(staging.iterdir()):
+            path.replace(folder / path.name)
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+
+
+def write_results(folder: Path, pipeline: Pipeline, config: Config, facts: dict[str, Any],
+                  truth: Trajectory | None) -> dict[str, Any]:
+    """Write every file and return the summary. `facts` holds what only the host knows."""
+    odometry, mapping = pipeline.odometry_trajectory(), pipeline.mapping
+    if mapping is None:
+        start = Levelling(config.mapping.initial_pose, odometry.poses[0]).map_from_grid
+        trajectory = Trajectory(odometry.stamps_ns, start @ odometry.poses)
+    else:
+        trajectory = mapping.trajectory()
+    summary = _summary(pipeline, trajectory, facts)
+    comparison = None
+    if truth is not None:
+        try:
+            comparison = compare(truth, trajectory)
+            summary['errors'] = comparison.summary()
+        except InputError as error:
+            summary['warnings'].append(f'No errors were measured: {error}')
+    summary['settings'] = config.model_dump(exclude_defaults=True)
+    with _staged(folder) as staging:
+        write_tum(staging / 'trajectory.tum', trajectory)
+        write_tum(staging / 'odometry.tum', odometry)
+        if mapping is not None:
+            xyz, intensity = mapping.point_map()
+            summary['map_points'] = len(xyz)
+            write_pcd(staging / 'map.pcd', xyz, intensity)
+            write_report(staging / 'report.html',
+                         _report(pipeline, summary, trajectory, xyz, comparison))
+        elif (folder / 'map.pcd').exists():
+            summary['warnings'].append('The map and the report in this folder are from an earlier '
+                                       'run, since --odometry-only writes none.')
+        write_text(staging / 'summary.json', json.dumps(summary, indent=2) + '\n')
+        if mapping is not None:
+            SessionWriter(folder / 'session').write(
+                Session(mapping.keyframes, mapping.map_from_grid, mapping.resolution_m))
+    return summary
+
+
+def _summary(pipeline: Pipeline, trajectory: Trajectory, facts: dict[str, Any]) -> dict[str, Any]:
+    notices, rig = pipeline.notices(), pipeline.odometry.rig
+    legs = np.diff(trajectory.poses[:, :3, 3], axis=0)
+    return {
+        'version': __version__, **facts,
+        'base_frame': rig and rig.base_frame,
+        'scans_in': pipeline.registration.scans_in,
+        'scans_used': len(trajectory.stamps_ns),
+        'keyframes': len(pipeline.mapping.keyframes) if pipeline.mapping else 0,
+        'loops': 0,
+        'duration_s': float(np.ptp(trajectory.stamps_ns)) * 1e-9,
+        'length_m': float(np.linalg.norm(legs, axis=1).sum()),
+        'timings_ms': {
+            stage: {'mean': float(np.mean(times)), 'median': float(np.median(times)),
+                    'p99': float(np.percentile(times, 99))}
+            for stage, times in pipeline.timings_ms.items() if times},
+        'notes': notices.notes, 'warnings': [*facts.get('warnings', ()), *notices.warnings]}
+
+
+def _report(pipeline: Pipeline, summary: dict[str, Any], trajectory: Trajectory, map_xyz: Array,
+            comparison: Comparison | None) -> ReportData:
+    series, inertial = pipeline.series, pipeline.odometry.uses_imu
+    return ReportData(
+        title=summary['input'], summary=summary, trajectory=trajectory, map_xyz=map_xyz,
+        speed=np.linalg.norm(series['velocity'], axis=1),
+        gyro_bias=np.array(series['gyro_bias']) if inertial else None,
+        accel_bias=np.array(series['accel_bias']) if inertial else None,
+        timings_ms={stage: np.array(times[-len(trajectory.stamps_ns):])
+                    for stage, times in pipeline.timings_ms.items()},
+        comparison=comparison)
