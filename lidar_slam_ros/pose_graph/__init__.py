@@ -1,0 +1,1 @@
+"""Batch optimisation of planar and spatial pose graphs."""
