@@ -2,7 +2,10 @@
 
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
+
+from lidar_slam_ros import config_ros
+from lidar_slam_ros.config_group import Group
 
 
 def _length(*counts: int) -> AfterValidator:
@@ -14,13 +17,6 @@ def _length(*counts: int) -> AfterValidator:
 
 
 OptionalPose = Annotated[list[float], _length(0, 6)]
-
-
-class Group(BaseModel):
-    """A group of settings that refuses unknown keys."""
-
-    model_config = ConfigDict(extra='forbid', frozen=True, allow_inf_nan=False,
-                              coerce_numbers_to_str=True)
 
 
 class Input(Group):
@@ -144,6 +140,47 @@ class Odometry(Group):
         description='Size of the local map; the voxels seen longest ago make room.')
 
 
+class LocalizabilityLimits(Group):
+    """When the geometry in view counts as weak or degenerate."""
+
+    sweep_s: float = Field(
+        default=1.05, ge=0.05, le=30, description='Scans of this span are judged together (s).')
+    weak_below: float = Field(
+        default=0.02, ge=0, le=1, description='A motion of less strength makes the state weak.')
+    degenerate_below: float = Field(
+        default=0.003, ge=0, le=1,
+        description='A motion of less strength is unseen, and the estimators leave it alone.')
+
+
+class Uwb(Group):
+    """Ranges from a tag on the robot to surveyed anchors."""
+
+    anchor_names: list[str] = Field(
+        default=[], description="The anchors' names, as in the ranges' frame_id.")
+    anchor_positions: list[float] = Field(
+        default=[], description='x, y and z of each anchor in turn, in the map frame (m).')
+    tag_position: Annotated[list[float], _length(3)] = Field(
+        default=[0.0, 0.0, 0.0], description="The tag's position in the base frame (m).")
+    noise_m: float = Field(
+        default=0.1, ge=0.001, le=10, description='Sigma of a range that gives no variance (m).')
+    update: Literal['direct', 'particles'] = Field(
+        default='direct', description='A direct range update, or the Gaussian particle filter.')
+
+    @model_validator(mode='after')
+    def _is_consistent(self) -> 'Uwb':
+        if len(self.anchor_positions) != 3 * len(self.anchor_names):
+            raise ValueError('anchor_positions needs three numbers for each of anchor_names')
+        if len(set(self.anchor_names)) < len(self.anchor_names):
+            raise ValueError('anchor_names holds a name twice')
+        return self
+
+    @property
+    def anchors(self) -> dict[str, list[float]]:
+        """Each anchor's position by its name."""
+        return {name: self.anchor_positions[3 * k:3 * k + 3]
+                for k, name in enumerate(self.anchor_names)}
+
+
 class Mapping(Group):
     """Keyframes and the global map."""
 
@@ -172,4 +209,10 @@ class Config(Group):
     registration: Registration = Registration()
     imu: Imu = Imu()
     odometry: Odometry = Odometry()
+    localizability: LocalizabilityLimits = LocalizabilityLimits()
+    uwb: Uwb = Uwb()
     mapping: Mapping = Mapping()
+    ros: config_ros.Ros = config_ros.Ros()
+    tf: config_ros.Tf = config_ros.Tf()
+    display: config_ros.Display = config_ros.Display()
+    output: config_ros.Output = config_ros.Output()
