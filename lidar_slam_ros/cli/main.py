@@ -13,8 +13,11 @@ from lidar_slam_ros.errors import InputError, SlamError
 VERBS = {
     'run': 'turn a recording into a trajectory, a map and a report',
     'demo': 'simulate a flight and run the SLAM on it',
+    'live': 'run the ROS 2 nodes, where `ros2 launch` is not installed',
+    'play': 'publish a recording for the nodes, where `ros2 bag` is not installed',
     'simulate': 'write a simulated flight as a bag, with its truth',
     'evaluate': 'compare a trajectory with the truth',
+    'optimize': 'optimise a 2D or 3D pose graph in g2o format',
 }
 
 
