@@ -37,8 +37,10 @@ class Mapped:
 class LoamMapping:
     """Gathers tracked scans into keyframes and refines each against the global map."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, odom_from_start: Array | None = None) -> None:
+        """Give `odom_from_start` where the first scan is not the start of the flight."""
         self._config = config.mapping
+        self._odom_from_start = odom_from_start
         self._map = GlobalMap(self._config.initial_map == 'immutable')
         self._levelling = Levelling(self._config.initial_pose, np.eye(4))
         self._pending: deque[TrackedScan] = deque()
@@ -61,7 +63,9 @@ class LoamMapping:
         """Take the next scan."""
         if self._last is None:
             self._last = scan.motion
-            self._levelling = Levelling(self._config.initial_pose, scan.motion.odom_from_base)
+            start = self._odom_from_start
+            self._levelling = Levelling(self._config.initial_pose,
+                                        scan.motion.odom_from_base if start is None else start)
         rest_is_over = bool(self._pending) and self._pending[-1].at_rest and not scan.at_rest
         keyframe = self._close_keyframe() if rest_is_over else None
         self._stamps_ns.append(scan.motion.stamp_ns)
