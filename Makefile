@@ -7,7 +7,8 @@ PYTEST_ARGS ?=
 BIN := $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet
 # An editable install copies the shared files, so it must follow their changes too.
-METADATA := setup.py setup.cfg requirements.txt package.xml $(wildcard launch/*.py config/* rviz/*)
+METADATA := setup.py setup.cfg requirements.txt package.xml lidar_slam_ros/nodes/catalog.py \
+    $(wildcard launch/*.py config/* rviz/*)
 
 # Sourcing a ROS 2 install sets ROS_VERSION.
 ifeq ($(ROS_VERSION),2)

@@ -3,14 +3,15 @@
 import re
 from glob import glob
 from pathlib import Path
+from runpy import run_path
 
 from setuptools import find_packages, setup
 
 PACKAGE = 'lidar_slam_ros'
-NODES = ['scan_registration', 'eskf_odometry', 'loam_mapping']
 SHARED = {'launch': '*.launch.py', 'config': '*', 'rviz': '*'}
 # Resolved, because `colcon build --symlink-install` runs a link to this file from elsewhere.
 ROOT = Path(__file__).resolve().parent
+NODES = run_path(str(ROOT / PACKAGE / 'nodes' / 'catalog.py'))['NODES']
 
 
 def version() -> str:
@@ -46,7 +47,7 @@ setup(
     entry_points={
         'console_scripts': [
             f'lidar-slam = {PACKAGE}.cli.main:main',
-            *(f'{node} = {PACKAGE}.nodes.{node}:main' for node in NODES),
+            *(f'{node} = {PACKAGE}.nodes.main:main' for node in NODES),
         ],
     },
     zip_safe=False,  # Numba caches its kernels beside their source

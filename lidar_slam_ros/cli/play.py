@@ -1,0 +1,113 @@
+"""`lidar-slam play`: publish any recording on the topics that the nodes read."""
+
+import argparse
+import sys
+from collections.abc import Iterator
+from itertools import islice, takewhile
+from pathlib import Path
+
+from lidar_slam_ros.cli import options, ros_options
+from lidar_slam_ros.config import Config
+from lidar_slam_ros.io.recording import Recording, open_recording
+from lidar_slam_ros.nodes import process
+from lidar_slam_ros.nodes.catalog import ros_arguments
+from lidar_slam_ros.records import (
+    FrameTransform,
+    ImuSample,
+    JointSample,
+    PlanarScan,
+    PointCloud,
+    RangeSample,
+    SensorRecord,
+)
+
+_LINGER_S = 2.5  # For the last messages to be delivered, and for the nodes to notice the end.
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Describe the verb's arguments."""
+    parser.add_argument('input', type=Path, metavar='INPUT',
+                        help='a ROS 2 or ROS 1 bag, a KITTI folder, or a folder of scans')
+    parser.add_argument('--rate', type=ros_options.positive_float, default=1.0, metavar='R',
+                        help='the speed of playback (default: 1)')
+    parser.add_argument('--duration', type=ros_options.positive_float, metavar='S',
+                        help='play only the first seconds')
+    parser.add_argument('--loop', action='store_true', help='begin again at the end')
+    parser.add_argument('--wait', type=float, default=60.0, metavar='S',
+                        help='longest wait for subscribers; 0 starts at once (default: 60)')
+    parser.add_argument('--wait-for-nodes', action='store_true',
+                        help='wait for every node of the suite, not only for those in sight')
+    parser.add_argument('--best-effort', action='store_true', help='publish as many drivers do')
+    parser.add_argument('--no-clock', action='store_true', help='do not publish /clock')
+    parser.add_argument('--simulate', action='store_true',
+                        help='INPUT is a scene of `lidar-slam simulate`, flown as it is played')
+    options.add_settings(parser)
+    ros_options.add_names(parser)
+
+
+def main(args: argparse.Namespace) -> int:
+    """Play to the end, or until Ctrl-C."""
+    stop = process.stop_on_signal()
+    config = options.load(args)
+    process.require_ros()
+    from lidar_slam_ros.nodes.inputs import ros_context
+    from lidar_slam_ros.nodes.player import Player
+
+    source = _Simulation(args.input.name) if args.simulate else open_recording(args.input, config)
+    with source, ros_context(ros_arguments(args.namespace, args.remap)):
+        player = Player(_kinds(source), stop, not args.best_effort, not args.no_clock)
+        player.latch([edge for edge in source.static_transforms() if not _is_ours(edge, config)])
+        if args.wait > 0:
+            print('Waiting for subscribers.', file=sys.stderr)
+            if not player.await_listeners(args.wait, args.wait_for_nodes) and not stop.is_set():
+                print(f'warning: no subscriber to the scans was ready in {args.wait:g} s. Check '
+                      'that the nodes run, in this namespace and ROS_DOMAIN_ID.', file=sys.stderr)
+        while not stop.is_set():
+            player.play((record for record in source.records() if not _is_ours(record, config)),
+                        args.rate, args.duration)
+            if not args.loop:
+                stop.wait(_LINGER_S)
+                break
+        player.destroy_node()
+    process.ignore_signals()
+    for warning in source.warnings:
+        print(f'warning: {warning}', file=sys.stderr)
+    print(f'Played {player.scans} scans.')
+    return 0
+
+
+def _is_ours(record: SensorRecord, config: Config) -> bool:
+    """Tell a recorded pose of the robot, which would contend with the nodes' on TF."""
+    return isinstance(record, FrameTransform) and (
+        record.child in (config.frames.base, config.frames.odom)
+        and record.parent in (config.frames.odom, config.frames.map, 'world'))
+
+
+def _kinds(source: Recording) -> set[type]:
+    """Return what to advertise: a topic that appears later may lose its first messages."""
+    kinds: set[type] = {FrameTransform, JointSample}
+    kinds.update([ImuSample] * source.has_imu, [RangeSample] * source.has_ranges)
+    scans = (record for record in source.records() if isinstance(record, PointCloud | PlanarScan))
+    return kinds | set(map(type, islice(scans, 1)))
+
+
+class _Simulation(Recording):
+    """A simulated flight, with no bag."""
+
+    def __init__(self, scene: str) -> None:
+        from lidar_slam_ros.simulation.flight import FlightPlan, simulate_records
+        super().__init__()
+        plan = FlightPlan(scene)
+        self._fly = lambda: simulate_records(plan)
+        self.has_imu = self.has_ranges = True
+
+    def static_transforms(self) -> list[FrameTransform]:
+        return [edge for edge in takewhile(_is_static, self._fly())
+                if isinstance(edge, FrameTransform)]
+
+    def records(self) -> Iterator[SensorRecord]:
+        return (record for record in self._fly() if not _is_static(record))
+
+
+def _is_static(record: SensorRecord) -> bool:
+    return isinstance(record, FrameTransform) and record.static

@@ -1,0 +1,24 @@
+"""The one list of nodes, for setup.py, the launch files, `live` and `play`.
+
+`ros2 launch` may run on a Python without this package's dependencies, so this imports none.
+"""
+
+PACKAGE = 'lidar_slam_ros'
+
+# Each is an executable, the name of its node, and a module here whose NODE is the node's class.
+NODES = ('scan_registration', 'eskf_odometry', 'loam_mapping')
+
+SENSOR_TOPICS = {
+    'points': "the LiDAR's sensor_msgs/PointCloud2",
+    'scan': "a planar scanner's sensor_msgs/LaserScan",
+    'imu': 'sensor_msgs/Imu',
+    'joint_states': "the encoder's sensor_msgs/JointState",
+}
+
+BAD_SETTINGS = 2  # The exit status that a restart cannot mend.
+
+
+def ros_arguments(namespace: str, remaps: list[str]) -> list[str]:
+    """Return the command-line words that put a node in a namespace and remap its names."""
+    rules = [f'__ns:=/{namespace.strip("/")}', *remaps]
+    return ['--ros-args', *(word for rule in rules for word in ('-r', rule))]

@@ -1,0 +1,54 @@
+"""The `map` and `path` topics: latched, rate-limited and bounded in size and in cost."""
+
+import math
+import time
+from dataclasses import replace
+
+import numpy as np
+from nav_msgs.msg import Path
+from sensor_msgs.msg import PointCloud2
+
+from lidar_slam_ros.mapping.point_map import merge_keyframes
+from lidar_slam_ros.mapping.stage import LoamMapping
+from lidar_slam_ros.nodes import cdr
+from lidar_slam_ros.nodes.base import StageNode
+from lidar_slam_ros.nodes.inputs import qos
+from lidar_slam_ros.nodes.streams import write_cloud
+from lidar_slam_ros.records import Array
+
+
+class Displays:
+    """Publishes each of the two when it has changed and its period has passed."""
+
+    def __init__(self, node: StageNode) -> None:
+        self._config, self._frame = node.config.display, node.config.frames.map
+        self._map = node.create_publisher(PointCloud2, 'map', qos(1, latched=True))
+        self._path = node.create_publisher(Path, 'path', qos(1, latched=True))
+        self._map_s = self._path_s = -math.inf
+        self._shown_keyframes = self._shown_ns = 0
+
+    def clear(self) -> None:
+        """Withdraw a map that is no longer the node's."""
+        self._map.publish(write_cloud(self._shown_ns, self._frame, np.empty((0, 3)),
+                                      intensity=np.empty(0)))
+        self._path.publish(cdr.path(self._frame, []))
+        self._shown_keyframes = self._shown_ns = 0
+
+    def update(self, mapping: LoamMapping, stamp_ns: int, map_from_base: Array) -> None:
+        """Take the map and the newest pose."""
+        now_s, keyframes = time.monotonic(), mapping.keyframes
+        if stamp_ns != self._shown_ns and now_s - self._path_s >= self._config.path_period_s:
+            self._path_s, self._shown_ns = now_s, stamp_ns
+            stride = math.ceil(len(keyframes) / (self._config.path_poses - 1)) or 1
+            poses = [(each.stamp_ns, mapping.map_from_grid @ each.grid_from_base)
+                     for each in keyframes[::stride] if each.stamp_ns < stamp_ns]
+            self._path.publish(cdr.path(self._frame, [*poses, (stamp_ns, map_from_base)]))
+        if len(keyframes) != self._shown_keyframes and (
+                now_s - self._map_s >= self._config.map_period_s):
+            self._map_s, self._shown_keyframes = now_s, len(keyframes)
+            # The head of a keyframe is a sample of it, so the work is bounded like the size.
+            share = min(self._config.map_points / max(sum(len(k.xyz) for k in keyframes), 1), 1)
+            heads = (replace(each, xyz=each.xyz[:size], intensity=each.intensity[:size])
+                     for each in keyframes for size in [int(share * len(each.xyz))])
+            xyz, intensity = merge_keyframes(heads, mapping.map_from_grid, mapping.resolution_m)
+            self._map.publish(write_cloud(stamp_ns, self._frame, xyz, intensity=intensity))

@@ -1,0 +1,176 @@
+"""The eskf_odometry node: `features` and `imu` in; `odom`, its TF edge and `tracked/*` out."""
+
+from collections import deque
+from datetime import datetime
+
+import numpy as np
+from geometry_msgs.msg import PoseStamped
+from nav_msgs.msg import Odometry
+from sensor_msgs.msg import Imu, PointCloud2
+
+from lidar_slam_ros.frames import find_rig
+from lidar_slam_ros.nodes import cdr
+from lidar_slam_ros.nodes.base import StageNode
+from lidar_slam_ros.nodes.inputs import DEEP, qos
+from lidar_slam_ros.nodes.streams import FEATURES_DEPTH, Tracked, TrackedPublisher, read_features
+from lidar_slam_ros.nodes.tf import TfEdge, TfListener
+from lidar_slam_ros.nodes.timing import RateLimit, Rewind
+from lidar_slam_ros.notices import Notices
+from lidar_slam_ros.odometry.stage import EskfOdometry
+from lidar_slam_ros.records import Features, FrameTransform, ImuSample, PointCloud
+
+_IMU_PATIENCE_SCANS = 30  # How long an IMU that is advertised may take to speak.
+_IMU_SLACK_SCANS = 3  # An IMU that is later than this makes the scans before it useless.
+_CLOCK_GAP_S = 1.0
+
+
+class EskfOdometryNode(StageNode):
+    """A session lasts as long as one odom frame. Whatever ends it is logged."""
+
+    def start(self) -> None:
+        config = self.config
+        self._odom = self.create_publisher(Odometry, 'odom', qos(100))
+        self._tracked = TrackedPublisher(self)
+        self._vision_rate = RateLimit(config.ros.vision_pose_rate_hz)
+        if config.ros.vision_pose_rate_hz:
+            self._vision_pose = self.create_publisher(PoseStamped, 'vision_pose', qos(10))
+            self._vision_odom = self.create_publisher(Odometry, 'vision_odom', qos(10))
+        self._tf = TfListener(self, self._on_transform)
+        self._edge = TfEdge(self, self._tf, config.frames.odom, 'tf.publish_odom',
+                            config.tf.publish_odom)
+        self._edge_rate = RateLimit(config.tf.odom_rate_hz)
+        self._imu = (self.listen_for_records(Imu, 'imu', self._on_imu, DEEP)
+                     if config.imu.enabled else None)
+        self._features = self.listen_for_records(
+            PointCloud2, 'features', self._on_features, FEATURES_DEPTH, reliability='reliable',
+            heavy=True)
+        self._recent_imu: deque[ImuSample] = deque(maxlen=DEEP)  # To seed the next session.
+        self._rewind: Rewind[Features] = Rewind()
+        self._earlier_dropped = self._odom_count = 0
+        self._clock_gap_s = 0.0
+        self._begin()
+
+    def reset(self) -> str:
+        self._earlier_dropped += self._scans_in - self._scans_out
+        self._begin()
+        return f'Session {self._session} begins, with a new odom frame.'
+
+    def tick(self) -> None:
+        if self._scans_out and self.silent(self._features):
+            self._track(final=True)  # The last scans of a recording.
+
+    def state(self) -> str:
+        if not self._scans_in or self.silent(self._features):
+            return 'waiting'
+        return 'running' if self._scans_out else 'initialising'
+
+    def problems(self) -> list[str]:
+        problems = [self.silent(self._features), self._stage.problem]
+        if self._imu and abs(self._clock_gap_s) > _CLOCK_GAP_S and not (
+                problems[0] or self.silent(self._imu)):
+            problems.append(
+                f"Clock mismatch: the LiDAR's stamps are {self._clock_gap_s:+.2f} s from those on "
+                f'{self._imu.resolved}. Put both drivers on one clock, or add that to '
+                'imu.time_offset_s.')
+        return problems
+
+    def cautions(self) -> list[str]:
+        return [self.silent(self._imu) if self._imu else '', self._edge.conflict]
+
+    def notices(self) -> Notices:
+        return self._stage.notices
+
+    def dropped(self) -> int:
+        return (self._earlier_dropped + self._stage.dropped + self._features.lost
+                + self._rewind.strays)
+
+    def values(self) -> dict[str, object]:
+        return {'session': self._session, 'scans_out': self._scans_out,
+                'odom_out': self._odom_count, 'uses_imu': self._stage.uses_imu,
+                'base_frame': self._stage.rig.base_frame if self._stage.rig else ''}
+
+    def _begin(self) -> None:
+        self._stage = EskfOdometry(self.config)
+        self._session = datetime.now().strftime('%Y-%m-%d_%H-%M-%S.%f')
+        self._scans_in = self._scans_out = 0
+        self._mount_frame = ''
+        for edge in self._tf.tree.edges.values():
+            self._stage.tree.add(edge)
+        for sample in self._recent_imu:
+            self._stage.add_imu(sample)
+
+    def _restart(self, cause: str) -> None:
+        had_output = self._scans_out
+        outcome = self.reset()
+        if had_output:
+            self.health.warn(f'{cause} {outcome}')
+
+    def _on_transform(self, edge: FrameTransform) -> None:
+        is_new = edge.child not in self._stage.tree.edges
+        if not (is_new or edge.static):
+            return
+        self._stage.tree.add(edge)
+        old = self._stage.rig
+        if is_new and old is not None:
+            imu = self._recent_imu[0].frame if self._recent_imu else None
+            new = find_rig(self._stage.tree, self.config, self._mount_frame,
+                           imu and (self.config.frames.imu or imu))
+            if new is not None and not (
+                    new.base_frame == old.base_frame
+                    and np.allclose(new.base_from_mount, old.base_from_mount)):
+                self._restart(f'The frame {edge.child!r} came after the first scans.')
+
+    def _on_imu(self, sample: ImuSample) -> None:
+        recent = self._recent_imu
+        if not recent and (self._scans_in > _IMU_SLACK_SCANS or not self._stage.uses_imu):
+            self._restart('The IMU started after the LiDAR.')
+        if recent and sample.stamp_ns < recent[-1].stamp_ns - _CLOCK_GAP_S * 1e9:
+            recent.clear()
+        recent.append(sample)
+        self._stage.add_imu(sample)
+        self._publish_motion()
+        if self._scans_in > self._scans_out:
+            self._track()
+
+    def _on_features(self, cloud: PointCloud) -> None:
+        rewound, scans = self._rewind.sort(cloud.stamp_ns, read_features(cloud))
+        if rewound:
+            self._restart('Time went backwards.')
+        for features in scans:
+            if self._scans_in and features.frame != self._mount_frame:
+                self._restart(f'The scans now come in the frame {features.frame!r}.')
+            self._mount_frame = features.frame
+            self._scans_in += 1
+            self._stage.add_features(features)
+        if self._recent_imu:
+            self._clock_gap_s = ((cloud.stamp_ns - self._recent_imu[-1].stamp_ns) * 1e-9
+                                 - self.config.imu.time_offset_s)
+        elif self._imu and self._imu.has_publisher and not self._scans_out and (
+                self._scans_in < _IMU_PATIENCE_SCANS):
+            return
+        self._track()
+
+    def _track(self, final: bool = False) -> None:
+        estimates = self._stage.drain(final)
+        for estimate in estimates:
+            self._tracked.publish(Tracked(estimate.scan, self._session, self._scans_out))
+            self._scans_out += 1
+        if estimates:
+            self._publish_motion()
+
+    def _publish_motion(self) -> None:
+        motion, rig = self._stage.newest_motion(), self._stage.rig
+        if motion is None or rig is None:
+            return
+        frame, stamp_ns = self.config.frames.odom, motion.stamp_ns
+        message = cdr.odometry(motion, frame, rig.base_frame)
+        self._odom.publish(message)
+        self._odom_count += 1
+        if self._vision_rate.allows(stamp_ns):
+            self._vision_pose.publish(cdr.pose_stamped(stamp_ns, frame, motion.odom_from_base))
+            self._vision_odom.publish(message)
+        if self._edge_rate.allows(stamp_ns):
+            self._edge.send(stamp_ns, rig.base_frame, motion.odom_from_base)
+
+
+NODE = EskfOdometryNode

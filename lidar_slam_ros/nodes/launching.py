@@ -1,0 +1,122 @@
+"""The parts that the launch files share.
+
+`ros2 launch` may run on a Python without this package's dependencies, so this imports none.
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from ament_index_python.packages import get_package_prefix, get_package_share_directory
+from launch.actions import DeclareLaunchArgument, ExecuteProcess, OpaqueFunction, Shutdown
+from launch_ros.actions import Node
+from launch_ros.parameter_descriptions import ParameterValue
+
+from lidar_slam_ros.nodes.catalog import BAD_SETTINGS, NODES, PACKAGE, SENSOR_TOPICS
+
+_SAVE_TIMEOUT_S = '60'  # Launch would otherwise kill a node ten seconds into a large save.
+
+
+def switch(name: str, default: bool, description: str) -> Any:
+    """Declare an argument that is true or false."""
+    return DeclareLaunchArgument(name, default_value=str(default).lower(), description=description,
+                                 choices=['true', 'false', 'True', 'False'])
+
+
+def suite(use_sim_time: bool, rviz: bool = False) -> list[Any]:
+    """Return the common arguments, and the actions that start every node."""
+    return [
+        DeclareLaunchArgument('namespace', default_value='',
+                              description='Namespace of the nodes and their topics'),
+        DeclareLaunchArgument(
+            'params_file', default_value='',
+            description=f'A ROS 2 parameter file, or a preset: {", ".join(_presets())}'),
+        DeclareLaunchArgument(
+            'out', default_value='',
+            description='The result folder; empty leaves it to the setting output.folder'),
+        switch('use_sim_time', use_sim_time, 'Take the time from /clock'),
+        switch('rviz', rviz, "Start RViz2 with the package's layout"),
+        switch('respawn', True, 'Restart a node that dies'),
+        *(DeclareLaunchArgument(f'{topic}_topic', default_value=topic,
+                                description=f'Topic of {content}')
+          for topic, content in SENSOR_TOPICS.items()),
+        OpaqueFunction(function=_nodes)]
+
+
+def player(source: Callable[[dict[str, str]], list[str]]) -> list[Any]:
+    """Return the arguments and the action of `lidar-slam play`. `source` gives its input."""
+    def start(context: Any) -> list[Any]:
+        given = context.launch_configurations
+        params_file = _params_file(given)
+
+        def on_exit(event: Any, _context: Any) -> Any:
+            if context.is_shutdown:
+                return None
+            if event.returncode:
+                raise RuntimeError('The recording could not be played; the cause is above.')
+            watching = _is_on(given['keep_running']) or _is_on(given['rviz'])
+            return None if watching else Shutdown(reason='the recording has ended')
+
+        return [ExecuteProcess(name='play', output='screen', on_exit=on_exit, cmd=[
+            str(Path(get_package_prefix(PACKAGE), 'lib', PACKAGE, 'lidar-slam')), 'play',
+            f'--rate={given["rate"]}', f'--namespace={given["namespace"]}', '--wait=300',
+            '--wait-for-nodes',
+            *(f'--remap={topic}:={name}' for topic, name in _remappings(given)),
+            *([f'--params={params_file}'] if params_file else []), *source(given)])]
+
+    return [DeclareLaunchArgument('rate', default_value='1.0', description='Speed of playback'),
+            switch('keep_running', False, 'Stay up after the end, as with rviz, until Ctrl-C'),
+            OpaqueFunction(function=start)]
+
+
+def _is_on(text: str) -> bool:
+    return text.lower() == 'true'
+
+
+def _presets() -> dict[str, Path]:
+    folder = Path(get_package_share_directory(PACKAGE), 'config')
+    return {path.stem: path for path in sorted(folder.glob('*.yaml'))}
+
+
+def _params_file(given: dict[str, str]) -> str:
+    name = given['params_file']
+    path = _presets().get(name, Path(name).expanduser())
+    if name and not path.is_file():  # launch_ros would only warn, and fly on the defaults.
+        raise RuntimeError(f'params_file is {name}, which is neither a file nor one of the '
+                           f'presets: {", ".join(_presets())}')
+    return str(path) if name else ''
+
+
+def _remappings(given: dict[str, str]) -> list[tuple[str, str]]:
+    return [(topic, given[f'{topic}_topic']) for topic in SENSOR_TOPICS
+            if given[f'{topic}_topic'] != topic]
+
+
+def _refusal_ends_launch(name: str) -> Callable[[Any, Any], None]:
+    """Return an exit handler. Only a first start counts: in flight, the others must carry on."""
+    exits = []
+
+    def on_exit(event: Any, _context: Any) -> None:
+        exits.append(event.returncode)
+        if exits == [BAD_SETTINGS]:
+            raise RuntimeError(f'{name} refuses its settings; the cause is above.')
+    return on_exit
+
+
+def _nodes(context: Any) -> list[Any]:
+    given = context.launch_configurations
+    clock = {'use_sim_time': _is_on(given['use_sim_time'])}
+    parameters: list[Any] = [*filter(None, [_params_file(given)]), clock]
+    if given['out']:
+        parameters.append({'output.folder': ParameterValue(given['out'], value_type=str)})
+    common = {'namespace': given['namespace'], 'output': 'screen'}
+    actions = [
+        Node(package=PACKAGE, executable=name, name=name, parameters=parameters,
+             remappings=_remappings(given), respawn=_is_on(given['respawn']), respawn_delay=1.0,
+             on_exit=_refusal_ends_launch(name), sigterm_timeout=_SAVE_TIMEOUT_S, **common)
+        for name in NODES]
+    if _is_on(given['rviz']):
+        layout = Path(get_package_share_directory(PACKAGE), 'rviz', 'slam.rviz')
+        actions.append(Node(package='rviz2', executable='rviz2', arguments=['-d', str(layout)],
+                            parameters=[clock], **common))
+    return actions

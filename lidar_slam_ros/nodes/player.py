@@ -1,0 +1,115 @@
+"""Publishes sensor records at the pace of their stamps, on the topics that the nodes read."""
+
+import threading
+import time
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from diagnostic_msgs.msg import DiagnosticArray
+from rclpy.node import Node
+from rclpy.serialization import deserialize_message
+from rosgraph_msgs.msg import Clock
+from sensor_msgs.msg import Imu, JointState, LaserScan, PointCloud2, Range
+from tf2_msgs.msg import TFMessage
+
+from lidar_slam_ros import records
+from lidar_slam_ros.nodes import cdr
+from lidar_slam_ros.nodes.catalog import NODES
+from lidar_slam_ros.nodes.health import STARTING
+from lidar_slam_ros.nodes.inputs import DEEP, Input, Waiter, qos
+from lidar_slam_ros.nodes.timing import Pace, RateLimit
+
+# By kind of record: the topic, its type, its depth, and the writer.
+_TOPICS: dict[type, tuple[str, Any, int, Callable[[Any], bytes]]] = {
+    records.PointCloud: ('points', PointCloud2, 20, lambda cloud: cdr.point_cloud(cloud, False)),
+    records.PlanarScan: ('scan', LaserScan, DEEP, cdr.laser_scan),
+    records.ImuSample: ('imu', Imu, DEEP, cdr.imu),
+    records.JointSample: ('joint_states', JointState, DEEP, cdr.joint_state),
+    records.RangeSample: ('uwb/range', Range, DEEP, cdr.uwb_range),
+    records.FrameTransform: ('/tf', TFMessage, DEEP, lambda edge: cdr.transforms([edge])),
+}
+_CLOCK_RATE_HZ = 50
+_SETTLE_S = 0.7  # A subscriber may learn of a match later than its publisher does.
+_STRAGGLER_S = 5.0  # For nodes of the suite that have been started, but are not in sight yet.
+
+
+class Player(Node):
+    """`kinds` are the kinds of record to advertise from the start."""
+
+    def __init__(self, kinds: Iterable[type], stop: threading.Event, reliable: bool = True,
+                 clock: bool = True) -> None:
+        super().__init__('lidar_slam_play', start_parameter_services=False)
+        self._stop, self._reliable = stop, reliable
+        self._outputs: dict[type, Any] = {}
+        for kind in kinds:
+            self._output(kind)
+        self._static = self.create_publisher(TFMessage, '/tf_static', qos(1, latched=True))
+        self._clock_output = self.create_publisher(Clock, '/clock', qos(1)) if clock else None
+        self.scans = 0
+
+    def latch(self, edges: list[records.FrameTransform]) -> None:
+        """Publish the static frames."""
+        if edges:
+            self._static.publish(cdr.transforms(edges))
+
+    def await_listeners(self, timeout_s: float, whole_suite: bool) -> bool:
+        """Wait until the scans have a subscriber and the suite's nodes in sight are ready."""
+        ready: set[str] = set()
+
+        def note(data: bytes) -> None:
+            ready.update(f'/{status.name}' for status in
+                         deserialize_message(data, DiagnosticArray).status for pair in status.values
+                         if pair.key == 'state' and pair.value != STARTING)
+
+        diagnostics = Input(self, DiagnosticArray, '/diagnostics', note, 100,
+                            reliability='best_effort')
+        waiter = Waiter(self, [diagnostics])
+        lidars = [self._outputs[kind] for kind in (records.PointCloud, records.PlanarScan)
+                  if kind in self._outputs]
+        start_s = unready_s = time.monotonic()
+        try:
+            while not self._stop.is_set() and (now_s := time.monotonic()) < start_s + timeout_s:
+                suite = {f'{space.rstrip("/")}/{name}'
+                         for name, space in self.get_node_names_and_namespaces()
+                         if name in NODES and space == self.get_namespace()}
+                is_whole = len(suite) == len(NODES)
+                if suite - ready or (whole_suite and not is_whole) or not any(
+                        each.get_subscription_count() for each in lidars):
+                    unready_s = now_s
+                elif now_s - unready_s > (_SETTLE_S if is_whole else _STRAGGLER_S):
+                    return True
+                waiter.serve(0.05)
+            return False
+        finally:
+            diagnostics.close()
+
+    def play(self, stream: Iterable[records.SensorRecord], rate: float,
+             duration_s: float | None = None) -> None:
+        """Publish every record, in order. A slow reader delays them, but none is skipped."""
+        pace, clock_rate = Pace(), RateLimit(_CLOCK_RATE_HZ)
+        start_s = time.monotonic()
+        for record in stream:
+            kind = type(record)
+            message = _TOPICS[kind][3](record)
+            is_scan = isinstance(record, records.PointCloud | records.PlanarScan)
+            elapsed_ns = pace.place((kind, getattr(record, 'child', '')), record.stamp_ns,
+                                    is_scan or isinstance(record, records.ImuSample))
+            if duration_s is not None and elapsed_ns > duration_s * 1e9:
+                return
+            early_s = start_s + elapsed_ns * 1e-9 / rate - time.monotonic()
+            if early_s < -0.5:
+                start_s -= early_s  # Catching up after a stall would flood the subscribers.
+            if self._stop.is_set() or (early_s > 0 and self._stop.wait(early_s)):
+                return
+            self._output(kind).publish(message)
+            self.scans += is_scan
+            now_ns = pace.clock_ns
+            if self._clock_output and now_ns is not None and clock_rate.allows(now_ns):
+                self._clock_output.publish(cdr.clock(now_ns))
+
+    def _output(self, kind: type) -> Any:
+        if kind not in self._outputs:
+            topic, message_type, depth, _ = _TOPICS[kind]
+            self._outputs[kind] = self.create_publisher(
+                message_type, topic, qos(depth, reliable=self._reliable or topic == '/tf'))
+        return self._outputs[kind]

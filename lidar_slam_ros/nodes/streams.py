@@ -1,0 +1,131 @@
+"""The records that pass between nodes, to and from standard messages."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from diagnostic_msgs.msg import DiagnosticArray
+from geometry_msgs.msg import Vector3Stamped
+from nav_msgs.msg import Odometry
+from rclpy.serialization import deserialize_message
+from sensor_msgs.msg import PointCloud2
+
+from lidar_slam_ros.errors import InputError
+from lidar_slam_ros.geometry import rigid
+from lidar_slam_ros.io import messages
+from lidar_slam_ros.io.wire import deserialise
+from lidar_slam_ros.nodes import cdr
+from lidar_slam_ros.nodes.base import StageNode
+from lidar_slam_ros.nodes.joined import JoinedInput, JoinedPublisher, facts_message, read_facts
+from lidar_slam_ros.records import Array, Features, Motion, PointCloud, TrackedScan
+
+FEATURES_DEPTH = 50
+_XYZ, _NORMAL = ('x', 'y', 'z'), ('normal_x', 'normal_y', 'normal_z')
+_TRACKED_PARTS = {'odom': Odometry, 'gravity': Vector3Stamped, 'status': DiagnosticArray,
+                  'points': PointCloud2}
+
+
+def write_cloud(stamp_ns: int, frame: str, xyz: Array, **columns: Array) -> bytes:
+    """Write a PointCloud2 of float32 fields, but for the label, which is one byte."""
+    columns = {**dict(zip(_XYZ, xyz.T, strict=True)), **columns}
+    layout = [(name, 'u1' if name == 'label' else '<f4') for name in columns]
+    points = np.zeros(len(xyz), np.dtype(layout, align=True))
+    for name, column in columns.items():
+        points[name] = column
+    return cdr.point_cloud(PointCloud(stamp_ns, frame, points))
+
+
+def read_columns(cloud: PointCloud, *names: str) -> Array:
+    """Return one field as a vector or several as rows, in the types that `write_cloud` gives."""
+    dtype = np.uint8 if names == ('label',) else np.float32
+    columns = np.empty((len(cloud.points), len(names)), dtype)
+    for index, name in enumerate(names if len(columns) else ()):
+        if name not in (cloud.points.dtype.names or ()):
+            raise InputError(f'a cloud lacks the field {name!r}; remap a raw cloud to `points`')
+        columns[:, index] = cloud.points[name]
+    return columns if len(names) > 1 else columns.ravel()
+
+
+def write_features(features: Features) -> bytes:
+    """Write a PointCloud2 with x, y, z, intensity, time and label."""
+    return write_cloud(features.stamp_ns, features.frame, features.xyz,
+                       intensity=features.intensity, time=features.time_s, label=features.label)
+
+
+def read_features(cloud: PointCloud) -> Features:
+    """Undo `write_features`."""
+    return Features(cloud.stamp_ns, cloud.frame, read_columns(cloud, *_XYZ),
+                    *(read_columns(cloud, name) for name in ('time', 'intensity', 'label')))
+
+
+def read_motion(data: bytes) -> Motion:
+    """Read a nav_msgs/Odometry."""
+    message = deserialize_message(data, Odometry)
+    pose, twist = message.pose.pose, message.twist.twist
+    rotation = rigid.rotation_from_quaternion((*_vector(pose.orientation), pose.orientation.w))
+    return Motion(
+        messages.stamp_ns(message.header.stamp), rigid.pose(rotation, _vector(pose.position)),
+        np.reshape(message.pose.covariance, (6, 6)), _vector(twist.linear), _vector(twist.angular),
+        np.reshape(message.twist.covariance, (6, 6)))
+
+
+def _vector(message: Any) -> Array:
+    return np.array([message.x, message.y, message.z])
+
+
+@dataclass(frozen=True, slots=True)
+class Tracked:
+    """A scan, and its place in the stream. Each session of the odometry has a new odom frame."""
+
+    scan: TrackedScan
+    session: str  # Unique, and fit to name a folder.
+    index: int  # From 0 in each session.
+
+
+class TrackedPublisher:
+    """Publishes `tracked/*`."""
+
+    def __init__(self, node: StageNode) -> None:
+        self._odom_frame = node.config.frames.odom
+        self._parts = JoinedPublisher(node, 'tracked', _TRACKED_PARTS)
+
+    def publish(self, tracked: Tracked) -> None:
+        """Publish one scan. Gravity that is not known is written as zero."""
+        scan, stamp_ns = tracked.scan, tracked.scan.motion.stamp_ns
+        self._parts.publish(
+            odom=cdr.odometry(scan.motion, self._odom_frame, scan.base_frame),
+            gravity=cdr.vector_stamped(stamp_ns, self._odom_frame,
+                                       (0, 0, 0) if scan.gravity is None else scan.gravity),
+            status=facts_message(stamp_ns, 'tracked', session=tracked.session, index=tracked.index,
+                                 at_rest=scan.at_rest),
+            points=write_cloud(stamp_ns, scan.base_frame, scan.xyz, intensity=scan.intensity,
+                               **dict(zip(_NORMAL, scan.normal.T, strict=True)), label=scan.label))
+
+
+class TrackedInput:
+    """Reads `tracked/*`, and counts the scans that went missing."""
+
+    def __init__(self, node: StageNode, handle: Callable[[Tracked], object]) -> None:
+        self._handle = handle
+        self._last: Tracked | None = None
+        self.points = JoinedInput(node, 'tracked', _TRACKED_PARTS, self._add).inputs[-1]
+        self.lost = 0
+
+    def _add(self, parts: dict[str, bytes]) -> None:
+        (cloud,) = deserialise('sensor_msgs/PointCloud2', parts['points'], True)
+        assert isinstance(cloud, PointCloud)
+        session, index, at_rest = read_facts(parts['status'], 'session', 'index', 'at_rest')
+        if not (index.isdecimal() and re.fullmatch(r'\w[\w.-]*', session)):
+            raise InputError(f'{session!r} and {index!r} are no session name and scan number')
+        gravity = _vector(deserialize_message(parts['gravity'], Vector3Stamped).vector)
+        tracked = Tracked(TrackedScan(
+            read_motion(parts['odom']), cloud.frame, read_columns(cloud, *_XYZ),
+            read_columns(cloud, 'intensity'), read_columns(cloud, 'label'),
+            read_columns(cloud, *_NORMAL), at_rest == 'True', gravity if gravity.any() else None),
+            session, int(index))
+        if self._last is not None and self._last.session == session:
+            self.lost += max(tracked.index - self._last.index - 1, 0)
+        self._last = tracked
+        self._handle(tracked)
