@@ -1,5 +1,6 @@
 """GTSAM's Levenberg-Marquardt, which takes a start to the nearest minimum."""
 
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,9 @@ from lidar_slam_ros.pose_graph import poses as se
 from lidar_slam_ros.pose_graph.graph import PoseGraph
 
 try:
-    import gtsam
+    gtsam: Any = import_module('gtsam')
 except ImportError:  # There is no wheel for some platforms, and the starts work without it.
-    gtsam = None  # type: ignore[assignment]
+    gtsam = None
 
 _MAX_ITERATIONS = 200
 _RELATIVE_TOLERANCE = 1e-6

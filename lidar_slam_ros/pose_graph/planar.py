@@ -12,10 +12,10 @@ from lidar_slam_ros.pose_graph.seidel import graph_seidel
 from lidar_slam_ros.records import Array
 
 _RATE = 30.0
-_POSE_RATES = _RATE * 0.4**np.arange(3)  # One a pass.
+_POSE_RATES = _RATE * 0.5**np.arange(5)  # One a pass.
 _YAW_RATES = _RATE * 0.8**np.arange(20)
 _BATCH_PERIOD = 100  # In loops.
-_RELAXATION = 1.96
+_RELAXATION = 1.95
 _SWEEPS_A_ROUND = 25
 _MAX_ROUNDS = 40
 _LEAST_GAIN = 0.02  # The share of chi2 that a round must remove for another to follow.

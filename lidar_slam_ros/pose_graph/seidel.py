@@ -1,7 +1,7 @@
 """Graph-Seidel: over-relaxed Gauss-Seidel on the global poses of a planar graph.
 
 From Peasley, "Large Scale 3D Mapping of Indoor Environments Using a Handheld RGBD Camera", ch. 6.
-Each sweep takes the rotation of every edge's first vertex as constant. That drops the pull of the
+A sweep takes the rotation of every edge's first vertex as constant. That drops the pull of the
 positions on the yaws, so the fixed point lies above the optimum.
 """
 
@@ -41,23 +41,24 @@ def _turn_edges(rows: Array, ends: Array, measured: Array, information: Array,
 
 
 @kernel
-def _sweep(rows: Array, held: Array, ends: Array, turned: Array, offsets: Array, slots: Array,
+def _sweep(rows: Array, held: Array, ends: Array, t: Array, offsets: Array, slots: Array,
            relaxation: float) -> None:
+    """Move each vertex in turn past where its edges balance. `t` holds the turned edges."""
     for vertex in range(len(rows)):
         if held[vertex]:
             continue
         xx = xy = xz = yy = yz = zz = fx = fy = fz = 0.0
         for position in range(offsets[vertex], offsets[vertex + 1]):
             edge, side = slots[position] >> 1, slots[position] & 1
-            other, sign, t = ends[edge, 1 - side], 2.0 * side - 1.0, turned[edge]
-            x = rows[other, 0] + sign * t[0] - rows[vertex, 0]
-            y = rows[other, 1] + sign * t[1] - rows[vertex, 1]
-            z = rows[other, 2] + sign * t[2] - rows[vertex, 2]
-            fx += t[3] * x + t[4] * y + t[5] * z
-            fy += t[4] * x + t[6] * y + t[7] * z
-            fz += t[5] * x + t[7] * y + t[8] * z
-            xx, xy, xz = xx + t[3], xy + t[4], xz + t[5]
-            yy, yz, zz = yy + t[6], yz + t[7], zz + t[8]
+            other, sign = ends[edge, 1 - side], 2.0 * side - 1.0
+            x = rows[other, 0] + sign * t[edge, 0] - rows[vertex, 0]
+            y = rows[other, 1] + sign * t[edge, 1] - rows[vertex, 1]
+            z = rows[other, 2] + sign * t[edge, 2] - rows[vertex, 2]
+            fx += t[edge, 3] * x + t[edge, 4] * y + t[edge, 5] * z
+            fy += t[edge, 4] * x + t[edge, 6] * y + t[edge, 7] * z
+            fz += t[edge, 5] * x + t[edge, 7] * y + t[edge, 8] * z
+            xx, xy, xz = xx + t[edge, 3], xy + t[edge, 4], xz + t[edge, 5]
+            yy, yz, zz = yy + t[edge, 6], yz + t[edge, 7], zz + t[edge, 8]
         cxx, cxy, cxz = yy * zz - yz * yz, xz * yz - xy * zz, xy * yz - xz * yy  # Cofactors.
         cyy, cyz, czz = xx * zz - xz * xz, xy * xz - xx * yz, xx * yy - xy * xy
         gain = relaxation / (xx * cxx + xy * cxy + xz * cxz)
@@ -76,7 +77,9 @@ def graph_seidel(rows: Array, held: Array, ends: Array, measured: Array, informa
     """
     turned = np.empty((len(ends), 9))
     chi2 = _turn_edges(rows, ends, measured, information, turned)
-    for _ in range(sweeps):
+    for sweep in range(1, sweeps + 1):
         _sweep(rows, held, ends, turned, offsets, slots, relaxation)
-        chi2 = _turn_edges(rows, ends, measured, information, turned)
+        # Turning the edges costs more than a sweep, and the yaws change little in a few.
+        if sweep % 5 == 0 or sweep == sweeps:
+            chi2 = _turn_edges(rows, ends, measured, information, turned)
     return chi2
