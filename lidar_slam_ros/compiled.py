@@ -38,6 +38,15 @@ def cache_folder() -> Path:
     return folder
 
 
+def inner(function: Function) -> Function:
+    """Compile a helper of kernels, which may not allocate, into each of its callers.
+
+    Otherwise every call would count references to its arrays, with atomic operations.
+    """
+    return cast(Function, numba.njit(fastmath=_FAST_MATH, error_model='numpy', forceinline=True,
+                                     _nrt=False)(function))
+
+
 def kernel(function: Function) -> Function:
     """Compile a function on first use and keep the result on disk."""
     previous = numba.config.CACHE_DIR  # type: ignore[attr-defined]

@@ -96,3 +96,14 @@ def find_rig(tree: FrameTree, config: Config, mount: str, imu: str | None) -> Ri
     if base_from_mount is not None:
         return Rig(base, body_from_mount, base_from_mount @ rigid.inverse(body_from_mount))
     return Rig(body, body_from_mount, np.eye(4))
+
+
+def place_start(initial_pose: list[float], world_from_start: Array, up_in_world: Array) -> Array:
+    """Return the upright map_from_world that puts the start at `initial_pose` (x, y, z, yaw)."""
+    x, y, z, start_yaw = initial_pose or (0.0, 0.0, 0.0, 0.0)
+    level = rigid.rotation_between(up_in_world, (0, 0, 1))
+    start = level @ world_from_start[:3, :3]
+    # A robot that points straight up has no yaw to keep.
+    yaw = rigid.yaw_of(start) if abs(start[2, 0]) < 0.99 else 0.0
+    rotation = rigid.exp((0, 0, start_yaw - yaw)) @ level
+    return rigid.pose(rotation, (x, y, z) - rotation @ world_from_start[:3, 3])

@@ -8,6 +8,7 @@ import numpy as np
 
 from lidar_slam_ros.config import Config
 from lidar_slam_ros.io.trajectory import Trajectory
+from lidar_slam_ros.localizability.stage import LocalizabilityMonitor, Reading
 from lidar_slam_ros.mapping.stage import LoamMapping
 from lidar_slam_ros.notices import Notices
 from lidar_slam_ros.odometry.stage import EskfOdometry, Estimate
@@ -36,6 +37,8 @@ class Pipeline:
         self.odometry = EskfOdometry(config)
         self.odometry.uses_imu &= has_imu
         self.mapping = None if odometry_only else LoamMapping(config)
+        self.monitor = None if odometry_only else LocalizabilityMonitor(config)
+        self.readings: list[Reading] = []
         self._notices = Notices()
         for edge in static_transforms:
             self._add_transform(edge)
@@ -79,7 +82,9 @@ class Pipeline:
                 self.odometry.add_imu(record)
             elif isinstance(record, FrameTransform):
                 self.odometry.tree.add(record)
-            elif isinstance(record, Features):
+            elif isinstance(record, RangeSample):
+                self.odometry.add_range(record)
+            else:
                 self.odometry.add_features(record)
                 self._track(final=False)
         self._track(final=True)
@@ -94,7 +99,7 @@ class Pipeline:
     def notices(self) -> Notices:
         """Return what all the stages have to say."""
         merged = Notices()
-        for stage in (self.registration, self.odometry, self.mapping):
+        for stage in (self.registration, self.odometry, self.monitor, self.mapping):
             if stage is not None:
                 merged.extend(stage.notices.notes, stage.notices.warnings)
         merged.extend(self._notices.notes, self._notices.warnings)
@@ -114,8 +119,9 @@ class Pipeline:
         self._clock('odometry', thread_time() - start_s, len(estimates))
         for estimate in estimates:
             self._record(estimate)
-            if self.mapping is not None:
+            if self.monitor is not None and self.mapping is not None:
                 start_s = thread_time()
+                self.readings.append(self.monitor.add(estimate.scan))
                 self.mapping.add(estimate.scan)
                 self._clock('mapping', thread_time() - start_s, 1)
 

@@ -15,11 +15,13 @@ from lidar_slam_ros import __version__
 from lidar_slam_ros.config import Config
 from lidar_slam_ros.errors import InputError
 from lidar_slam_ros.evaluation.metrics import Comparison, compare
-from lidar_slam_ros.evaluation.report import ReportData, write_report
+from lidar_slam_ros.evaluation.report import LocalizabilityTrack, ReportData, write_report
 from lidar_slam_ros.io.atomic import write_text
 from lidar_slam_ros.io.clouds import write_pcd
 from lidar_slam_ros.io.session import Session, SessionWriter
 from lidar_slam_ros.io.trajectory import Trajectory, write_tum
+from lidar_slam_ros.localizability.judge import State
+from lidar_slam_ros.localizability.table import write_table
 from lidar_slam_ros.mapping.levelling import Levelling
 from lidar_slam_ros.pipeline import Pipeline
 from lidar_slam_ros.records import Array
@@ -73,6 +75,8 @@ def write_results(folder: Path, pipeline: Pipeline, config: Config, facts: dict[
             xyz, intensity = mapping.point_map()
             summary['map_points'] = len(xyz)
             write_pcd(staging / 'map.pcd', xyz, intensity)
+            write_table(staging / 'localizability.csv', pipeline.readings,
+                        trajectory.poses[:, :3, :3] @ odometry.poses[:, :3, :3].transpose(0, 2, 1))
             write_report(staging / 'report.html',
                          _report(pipeline, summary, trajectory, xyz, comparison))
         elif (folder / 'map.pcd').exists():
@@ -95,6 +99,10 @@ def _summary(pipeline: Pipeline, trajectory: Trajectory, facts: dict[str, Any]) 
         'scans_used': len(trajectory.stamps_ns),
         'keyframes': len(pipeline.mapping.keyframes) if pipeline.mapping else 0,
         'loops': 0,
+        'scans_by_state': {state.name.lower(): sum(r.state == state for r in pipeline.readings)
+                           for state in State if pipeline.readings},
+        'ranges_used': pipeline.odometry.anchors.ranging.used,
+        'ranges_rejected': pipeline.odometry.anchors.ranging.rejected,
         'duration_s': float(np.ptp(trajectory.stamps_ns)) * 1e-9,
         'length_m': float(np.linalg.norm(legs, axis=1).sum()),
         'timings_ms': {
@@ -114,4 +122,6 @@ def _report(pipeline: Pipeline, summary: dict[str, Any], trajectory: Trajectory,
         accel_bias=np.array(series['accel_bias']) if inertial else None,
         timings_ms={stage: np.array(times[-len(trajectory.stamps_ns):])
                     for stage, times in pipeline.timings_ms.items()},
-        comparison=comparison)
+        comparison=comparison, localizability=LocalizabilityTrack(
+            np.array([reading.state for reading in pipeline.readings]),
+            np.array([reading.strengths for reading in pipeline.readings])))

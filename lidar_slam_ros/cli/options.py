@@ -1,6 +1,7 @@
 """Options that several verbs share."""
 
 import argparse
+import json
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -20,6 +21,14 @@ def add_site(parser: argparse.ArgumentParser) -> None:
     """Add what is known of the site: each flag is short for a setting."""
     parser.add_argument('--initial-pose', type=float, nargs=4, metavar=('X', 'Y', 'Z', 'YAW'),
                         help="the base frame's start in the map frame (m, rad)")
+    add_anchors(parser)
+
+
+def add_anchors(parser: argparse.ArgumentParser) -> None:
+    """Add --uwb-anchor."""
+    parser.add_argument('--uwb-anchor', action='append', nargs=4, default=[],
+                        metavar=('NAME', 'X', 'Y', 'Z'),
+                        help="a UWB anchor's position in the map frame (m); may be repeated")
 
 
 def overrides(args: argparse.Namespace) -> list[str]:
@@ -27,6 +36,9 @@ def overrides(args: argparse.Namespace) -> list[str]:
     settings = list(args.set)
     if getattr(args, 'initial_pose', None):
         settings.append(f'mapping.initial_pose={args.initial_pose}')
+    if anchors := getattr(args, 'uwb_anchor', None):
+        settings.append(f'uwb.anchor_names={json.dumps([name for name, *_ in anchors])}')
+        settings.append(f'uwb.anchor_positions={json.dumps([v for a in anchors for v in a[1:]])}')
     return settings
 
 

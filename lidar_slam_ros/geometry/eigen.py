@@ -2,12 +2,12 @@
 
 import math
 
-from lidar_slam_ros.compiled import kernel
+from lidar_slam_ros.compiled import inner
 
 Triple = tuple[float, float, float]
 
 
-@kernel
+@inner
 def eigenvalues(xx: float, xy: float, xz: float, yy: float, yz: float, zz: float) -> Triple:
     """Return the eigenvalues in ascending order."""
     mean = (xx + yy + zz) / 3
@@ -22,7 +22,7 @@ def eigenvalues(xx: float, xy: float, xz: float, yy: float, yz: float, zz: float
     return least, 3 * mean - least - largest, largest
 
 
-@kernel
+@inner
 def eigenvector(xx: float, xy: float, xz: float, yy: float, yz: float, zz: float,
                 value: float) -> Triple:
     """Return the unit eigenvector of a single eigenvalue, or zeros for a repeated one."""

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from lidar_slam_ros.compiled import kernel
+from lidar_slam_ros.compiled import inner, kernel
 from lidar_slam_ros.geometry.eigen import eigenvalues, eigenvector
 from lidar_slam_ros.geometry.voxels import EMPTY, find_slot, scramble, voxel_key
 from lidar_slam_ros.records import Array
@@ -70,7 +70,7 @@ def fill_table(table: Array, keys: Array) -> None:
         table[slot, 0], table[slot, 1] = keys[row], row
 
 
-@kernel
+@inner
 def _fit(table: Array, voxels: Array, ix: int, iy: int, iz: int, level: int, patches: Array,
          out: int) -> None:
     size = FINEST_M * (1 << level)
@@ -108,7 +108,7 @@ def _fit(table: Array, voxels: Array, ix: int, iy: int, iz: int, level: int, pat
         patches[out, SPREAD + k] = max(spreads[k], 1e-10)
 
 
-@kernel
+@inner
 def patch_at(table: Array, voxels: Array, tags: Array, patches: Array, epoch: int, x: float,
              y: float, z: float, level: int) -> tuple[int, float, float, float]:
     """Return the row of the patch round a point, and the point relative to the patch's centre.

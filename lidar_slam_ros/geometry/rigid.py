@@ -131,3 +131,10 @@ def shifted_covariance(lever: Array, covariance: Array) -> Array:
     shift[:3, 3:] = -skew(lever)
     shifted: Array = shift @ covariance @ shift.T
     return shifted
+
+
+def positive_part(symmetric: Array) -> Array:
+    """Return the nearest matrix that has no negative eigenvalue."""
+    values, vectors = np.linalg.eigh(symmetric)
+    nearest: Array = vectors * np.maximum(values, 0) @ vectors.T
+    return nearest

@@ -27,7 +27,7 @@ from lidar_slam_ros.records import Array
 MATCH_COLUMNS, OFFSET, VARIANCE, SCATTER = 6, 3, 4, 5
 
 import os
-TUNE = np.array(eval(os.environ.get('TUNE', '[6, 0.1, 0.04, 8, 4, 0.5, 1.0, 0.05]')), float)
+TUNE = np.array(eval(os.environ.get('TUNE', '[6, 0.1, 0.04, 8, 4, 0.5, 1.0, 0.0]')), float)
 
 
 @kernel
@@ -59,6 +59,8 @@ def _match_planes(table: Array, voxels: Array, tags: Array, patches: Array, epoc
             scatter = (n * thin + 4 * noise) / (n + 1)
             # Errors of the fit and of the shape are shared by many points, so they count extra.
             variance = (scatter + tune[4] * max(scatter - noise, 0.0)) * (1 + tune[3] * leverage)
+            if variance >= best and best < tune[7] * noise:
+                break
             if variance < best:
                 best = variance
                 matches[i, 0], matches[i, 1], matches[i, 2] = nx, ny, nz

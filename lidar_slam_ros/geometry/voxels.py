@@ -4,26 +4,26 @@ import math
 
 import numpy as np
 
-from lidar_slam_ros.compiled import kernel
+from lidar_slam_ros.compiled import inner, kernel
 from lidar_slam_ros.records import Array
 
 EMPTY = -1
 _AXIS_MASK = (1 << 20) - 1  # Indices wrap: at 0.125 m, voxels 131 km apart share a key.
 
 
-@kernel
+@inner
 def voxel_key(ix: int, iy: int, iz: int, level: int) -> int:
     """Pack three voxel indices and a level below 8 into a non-negative integer."""
     return (level << 60) | ((ix & _AXIS_MASK) << 40) | ((iy & _AXIS_MASK) << 20) | (iz & _AXIS_MASK)
 
 
-@kernel
+@inner
 def scramble(key: int) -> int:
     """Return 31 well-mixed bits."""
     return (((key ^ (key >> 31)) * -7046029254386353131) >> 33) & 0x7FFFFFFF
 
 
-@kernel
+@inner
 def find_slot(table: Array, key: int) -> int:
     """Return the row of a (2^k, 2) table of keys and values that holds `key`, or would."""
     mask = len(table) - 1

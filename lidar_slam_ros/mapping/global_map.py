@@ -5,12 +5,13 @@ import numpy as np
 from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.geometry.voxels import VoxelSet
 from lidar_slam_ros.mapping.ground_normals import GroundNormals
-from lidar_slam_ros.matching.alignment import Alignment, Scan, align
+from lidar_slam_ros.matching.alignment import Scan, align, seen_part
 from lidar_slam_ros.matching.feature_map import FeatureMap
 from lidar_slam_ros.records import Array, Label
 
 _INITIAL_VOXEL_M = 0.25
 _ITERATIONS = 15
+_SLIGHT_SHIFT = 0.2  # Of the map's noise.
 
 
 class GlobalMap:
@@ -32,13 +33,20 @@ class GlobalMap:
         self.features.insert(world, label, grid_from_base[:3, 3])
         self.features.surfaces.refit()
 
-    def refine(self, guess: Array, xyz: Array, label: Array, covariance: Array) -> Alignment:
-        """Align points of the base frame, given a guess of its pose with a 6x6 covariance."""
+    def refine(self, guess: Array, covariance: Array, xyz: Array, label: Array,
+               blind: Array) -> Array:
+        """Return a better pose of the points' frame, unchanged along the motions `blind`."""
+        if len(blind):
+            seen = seen_part(blind)
+            covariance = seen @ covariance @ seen.T
         scan = Scan.rigid(guess, xyz, label)
         prior = np.zeros((12, 12))
         prior[:6, :6] = covariance
         ground = GroundNormals.between(scan.origin + scan.arms[label == Label.GROUND], scan.origin,
                                        self.features)
-        alignment = align(self.features, scan, prior, _ITERATIONS, extra=ground)
+        alignment = align(self.features, scan, prior, _ITERATIONS, extra=ground, blind=blind)
         self.features.learn_noise(alignment.matches)
-        return alignment
+        # Odometry has matched ten times the points, so a slight disagreement is noise here.
+        slight_m = _SLIGHT_SHIFT * self.features.noise_m
+        share = 1 - slight_m / max(alignment.shift_m, slight_m)
+        return rigid.nudged(guess, share * alignment.correction)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lidar_slam_ros.geometry import rigid
+from lidar_slam_ros.frames import place_start
 from lidar_slam_ros.records import Array
 
 _PLAINLY_TILTED = np.cos(np.radians(1.5))
@@ -18,29 +18,20 @@ class Levelling:
     """
 
     def __init__(self, initial_pose: list[float], grid_from_start: Array) -> None:
-        *self._start_xyz, self._start_yaw = initial_pose or (0.0, 0.0, 0.0, 0.0)
+        self._initial_pose = initial_pose
         self._grid_from_start = grid_from_start
         self._up = np.array([0.0, 0.0, 1.0])
-        self._is_surveyed = bool(initial_pose)
         self._count = 0
-        self.map_from_grid = self._place()
+        self.settle()
 
     def observe(self, gravity: Array) -> None:
         """Take an estimate of gravity in the grid frame."""
         self._count += 1
         self._up += 8 / (self._count + 7) * (-gravity / np.linalg.norm(gravity) - self._up)
         cosine = self.map_from_grid[2, :3] @ self._up / np.linalg.norm(self._up)
-        if self._is_surveyed or cosine < _PLAINLY_TILTED:
+        if self._initial_pose or cosine < _PLAINLY_TILTED:
             self.settle()
 
     def settle(self) -> None:
         """Apply the best estimate so far."""
-        self.map_from_grid = self._place()
-
-    def _place(self) -> Array:
-        level = rigid.rotation_between(self._up, (0, 0, 1))
-        start = level @ self._grid_from_start[:3, :3]
-        # A robot that points straight up has no yaw to keep.
-        yaw = rigid.yaw_of(start) if abs(start[2, 0]) < 0.99 else 0.0
-        rotation = rigid.exp((0, 0, self._start_yaw - yaw)) @ level
-        return rigid.pose(rotation, self._start_xyz - rotation @ self._grid_from_start[:3, 3])
+        self.map_from_grid = place_start(self._initial_pose, self._grid_from_start, self._up)

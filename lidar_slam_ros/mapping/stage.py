@@ -10,6 +10,8 @@ from lidar_slam_ros.config import Config
 from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.geometry.voxels import VoxelSet
 from lidar_slam_ros.io.trajectory import Trajectory
+from lidar_slam_ros.localizability.judge import State, verdict_on
+from lidar_slam_ros.localizability.model import View, assess
 from lidar_slam_ros.mapping.global_map import GlobalMap
 from lidar_slam_ros.mapping.levelling import Levelling
 from lidar_slam_ros.mapping.point_map import merge_keyframes
@@ -21,7 +23,6 @@ _MAP_POINTS = 15_000
 _LEAST_INTERVAL_S = 0.95  # A spinning planar scanner needs a second to see all round.
 _MOST_SCANS = 30
 _INITIAL_KEYFRAMES = 5  # A longer rest adds nothing more until it ends.
-_SLIGHT_SHIFT = 0.2  # Of the map's noise.
 _LEAST_COVARIANCE = np.diag(np.repeat([2e-3**2, 1e-4**2], 3))
 
 
@@ -41,6 +42,7 @@ class LoamMapping:
         """Give `odom_from_start` where the first scan is not the start of the flight."""
         self._config = config.mapping
         self._odom_from_start = odom_from_start
+        self._limits = config.localizability
         self._map = GlobalMap(self._config.initial_map == 'immutable')
         self._levelling = Levelling(self._config.initial_pose, np.eye(4))
         self._pending: deque[TrackedScan] = deque()
@@ -93,12 +95,9 @@ class LoamMapping:
         pose = self._grid_from_odom @ motion.odom_from_base
         covariance = _motion_covariance(self._last, motion)
         if self.keyframes and not at_rest:
-            prior = rigid.turned_covariance(pose[:3, :3], covariance)
-            alignment = self._map.refine(pose, xyz[:_SAMPLE_POINTS], label[:_SAMPLE_POINTS], prior)
-            # Odometry has matched ten times the points, so a slight disagreement is our noise.
-            slight_m = _SLIGHT_SHIFT * self._map.features.noise_m
-            share = 1 - slight_m / max(alignment.shift_m, slight_m)
-            pose = rigid.nudged(pose, share * alignment.correction)
+            pose = self._map.refine(pose, rigid.turned_covariance(pose[:3, :3], covariance),
+                                    xyz[:_SAMPLE_POINTS], label[:_SAMPLE_POINTS],
+                                    self._unseen_motions(scans))
             self._grid_from_odom = pose @ rigid.inverse(motion.odom_from_base)
         count = len(xyz) if at_rest else _MAP_POINTS
         self._map.insert(pose, xyz[:count], label[:count], at_rest)
@@ -160,6 +159,13 @@ class LoamMapping:
         return (xyz.take(order, 0), np.concatenate([scan.intensity for scan in scans])[order],
                 np.concatenate([scan.label for scan in scans])[order])
 
+    def _unseen_motions(self, scans: list[TrackedScan]) -> Array:
+        poses = [self._grid_from_odom @ scan.motion.odom_from_base for scan in scans]
+        views = [View.of(pose[:3, 3], scan.xyz[::2] @ pose[:3, :3].T,
+                         scan.normal[::2] @ pose[:3, :3].T)
+                 for pose, scan in zip(poses, scans, strict=True)]
+        return verdict_on(assess(views, poses[-1][:3, 3]), self._limits, State.DEGENERATE).blind
+
     def _novel(self, grid_from_base: Array, xyz: Array) -> Array:
         if self._seen is None:
             reach_m = float(np.median(np.linalg.norm(xyz, axis=1))) if len(xyz) else 20.0
@@ -172,7 +178,6 @@ def _motion_covariance(before: Motion, after: Motion) -> Array:
     """Return what the odometry's covariance gained between two poses, on the later one's axes."""
     travel = after.odom_from_base[:3, 3] - before.odom_from_base[:3, 3]
     gain = after.pose_covariance - rigid.shifted_covariance(travel, before.pose_covariance)
-    values, vectors = np.linalg.eigh(gain)
-    gain = vectors * np.maximum(values, 0) @ vectors.T
-    covariance: Array = rigid.turned_covariance(after.odom_from_base[:3, :3].T, gain)
+    covariance: Array = rigid.turned_covariance(after.odom_from_base[:3, :3].T,
+                                                rigid.positive_part(gain))
     return covariance + _LEAST_COVARIANCE

@@ -10,13 +10,14 @@ from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.geometry.surface_map import VARIANCE
 from lidar_slam_ros.matching import residuals
 from lidar_slam_ros.matching.feature_map import FeatureMap, Matches
-from lidar_slam_ros.records import Array
+from lidar_slam_ros.records import Array, Label
 
 # Takes the correction so far, and gives the 6x6 information and the gradient of a further cost.
 ExtraTerm = Callable[[Array], tuple[Array, Array]]
 
 _REMATCH_M = 0.03
 _CONVERGED_M = 0.002
+_VAGUE_PLANE_M = 0.2
 _IDENTITY = np.eye(12)
 
 
@@ -64,6 +65,15 @@ class Alignment:
         """The share of the points that lie on their planes, counted softly."""
         return float(self.weight @ self.matches.planes[:, VARIANCE]) / max(len(self.world), 1)
 
+    def normals(self, label: Array) -> Array:
+        """Return each point's normal, or zero unless it lies on a well-known plane."""
+        variance = self.matches.planes[:, VARIANCE]
+        sure = np.flatnonzero((self.weight * variance > 0.5) & (variance < _VAGUE_PLANE_M**2)
+                              & (label[self.matches.point] != Label.EDGE))
+        normals = np.zeros_like(self.world)
+        normals[self.matches.point[sure]] = self.matches.planes[sure, :3]
+        return normals
+
     @property
     def shift_m(self) -> float:
         """How far the correction moves the points across their planes, as a weighted RMS."""
@@ -81,20 +91,31 @@ def pose_prior(translation_m: float, rotation_rad: float) -> Array:
     return np.diag(np.repeat([translation_m**2, rotation_rad**2, 0.0, 0.0], 3))
 
 
+def seen_part(blind: Array) -> Array:
+    """Return the 6x6 projection of a step that removes the (k, 6) motions `blind`."""
+    # A turn counts far more than a slide, so that a screw motion is told by its turn.
+    weighted = blind * np.repeat([1.0, 1e4], 3)
+    seen: Array = np.eye(6) - blind.T @ np.linalg.solve(weighted @ blind.T, weighted)
+    return seen
+
+
 def align(target: FeatureMap, scan: Scan, prior: Array, max_iterations: int,
           start: Array | None = None, doubt: Array | None = None,
-          extra: ExtraTerm | None = None) -> Alignment:
+          extra: ExtraTerm | None = None, blind: Array | None = None) -> Alignment:
     """Find the most probable correction, given its 12x12 prior covariance.
 
     The search begins at `start` and takes that to be off by the 6x6 covariance `doubt`. The doubt
-    shrinks as the steps do, which narrows the robust kernel and lets finer patches match.
+    shrinks as the steps do, which narrows the robust kernel and lets finer patches match. The scan
+    gives no information along the (k, 6) motions `blind`.
     """
     correction = np.zeros(12) if start is None else start
     doubt = prior[:6, :6].copy() if doubt is None else doubt.copy()
+    seen = None if blind is None or not len(blind) else seen_part(blind)
+    if seen is not None:
+        doubt = seen @ doubt @ seen.T
     ranges = np.sqrt(np.einsum('ij,ij->i', scan.arms, scan.arms))
     reach_m = float(ranges.mean()) if len(ranges) else 0.0
-    # The middle variance, since one direction that nothing sees does not spoil the matches.
-    doubt_m = math.sqrt(max(np.linalg.eigvalsh(doubt[:3, :3])[1], 0.0))
+    doubt_m = math.sqrt(max(doubt[:3, :3].trace() / 3, 0.0))
     doubt_rad = math.sqrt(max(doubt[3:, 3:].trace() / 3, 0.0))
     moved_m = math.inf
     for iteration in range(max_iterations):
@@ -106,9 +127,12 @@ def align(target: FeatureMap, scan: Scan, prior: Array, max_iterations: int,
         jacobian, residual, weight = residuals.linearise(
             world, scan.origin + correction[:3], matches.point, matches.planes, doubt)
         information, gradient = residuals.normal_equations(
-            jacobian, residual, weight, scan.time_s[matches.point])
+            jacobian if seen is None else jacobian @ seen, residual, weight, scan.time_s[matches.point])
         if extra is not None:
             extra_information, extra_gradient = extra(correction)
+            if seen is not None:
+                extra_information = seen.T @ extra_information @ seen
+                extra_gradient = extra_gradient @ seen
             information[:6, :6] += extra_information
             gradient[:6] += extra_gradient
         pull = np.linalg.solve(_IDENTITY + information @ prior, information @ correction - gradient)

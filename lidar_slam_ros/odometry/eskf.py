@@ -136,10 +136,15 @@ def scan_jacobian(state: State) -> Array:
     return jacobian
 
 
-def update(state: State, jacobian: Array, information: Array, pull: Array) -> State:
-    """Fuse a measurement of `jacobian @ error` in information form; see Alignment for `pull`."""
+def update(state: State, jacobian: Array, information: Array, pull: Array,
+           shared_error: Array | float = 0.0) -> State:
+    """Fuse a measurement of `jacobian @ error` in information form; see Alignment for `pull`.
+
+    `shared_error` is the covariance of an error that all parts of the measurement have in common.
+    """
     cross = state.covariance @ jacobian.T
-    gain = np.linalg.solve(np.eye(len(pull)) + information @ (jacobian @ cross), information)
+    prior = jacobian @ cross + shared_error
+    gain = np.linalg.solve(np.eye(len(pull)) + information @ prior, information)
     return state.corrected(cross @ pull, state.covariance - cross @ gain @ cross.T)
 
 

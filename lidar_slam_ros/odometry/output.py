@@ -19,16 +19,19 @@ class Drift:
 
     def __init__(self) -> None:
         self.covariance = np.zeros((6, 6))
-        self._position: Array | None = None
+        self._last: Step | None = None
 
     def advance(self, step: Step) -> Array:
         """Return the 6x6 covariance of the drift up to this step."""
-        position = step.state.odom_from_body[:3, 3]
-        if self._position is not None:
-            travel = position - self._position
+        last, self._last = self._last, step
+        if last is not None:
+            travel = step.state.odom_from_body[:3, 3] - last.state.odom_from_body[:3, 3]
             self.covariance = (rigid.shifted_covariance(travel, self.covariance)
                                 + math.hypot(*travel) * _DRIFT_PER_METRE)
-        self._position = position
+            if len(step.blind) < len(last.blind):
+                # The new landmarks were mapped from the unsure pose, so its error stays.
+                fall = (last.state.covariance - step.state.covariance)[eskf.POSE, eskf.POSE]
+                self.covariance += rigid.positive_part(fall)
         return self.covariance
 
 

@@ -89,8 +89,8 @@ class Rest:
                           self._config.odometry.max_iterations)
         if not tested and has_moved(alignment, sweep):
             return None
-        world = scan.origin + scan.arms
         local_map.learn_noise(alignment.matches)
-        local_map.insert(world, features.label, scan.origin)
-        self.tracker.state = self._imu.inform(replace(self._start, stamp_ns=sweep.end_ns))
-        return Step(sweep, self.tracker.state, world, alignment, at_rest=keeps_map)
+        return self.tracker.keep(Step(
+            sweep, self._imu.inform(replace(self._start, stamp_ns=sweep.end_ns)),
+            scan.origin + scan.arms, alignment.normals(features.label),
+            alignment.fitness, at_rest=keeps_map))

@@ -10,16 +10,18 @@ from lidar_slam_ros.frames import FrameTree, Rig, find_rig
 from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.notices import Notices
 from lidar_slam_ros.odometry import eskf
+from lidar_slam_ros.odometry.anchors import Anchors
 from lidar_slam_ros.odometry.extrapolation import Extrapolator
-from lidar_slam_ros.odometry.imu_buffer import ImuBuffer
+from lidar_slam_ros.odometry.imu_buffer import ImuBuffer, ImuSpan
 from lidar_slam_ros.odometry.output import Drift, base_motion
 from lidar_slam_ros.odometry.rest import Rest
 from lidar_slam_ros.odometry.startup import Startup
 from lidar_slam_ros.odometry.tracker import Step, Sweep, Tracker
-from lidar_slam_ros.records import Features, ImuSample, Motion, TrackedScan
+from lidar_slam_ros.records import Features, ImuSample, Motion, RangeSample, TrackedScan
 
 _IMU_WAIT_NS = 250_000_000
 _FIRST_IMU_WAIT_NS = 1_000_000_000
+_COAST_NS = 100_000_000
 _MAX_WAITING = 50
 _LEAST_POINTS = 20
 
@@ -51,6 +53,7 @@ class EskfOdometry:
         self.tree = FrameTree()
         self.rig: Rig | None = None
         self.notices = Notices()
+        self.anchors = Anchors(config, self.notices)
         self.dropped = 0
 
     @property
@@ -67,6 +70,10 @@ class EskfOdometry:
         """Take an IMU sample."""
         if self.uses_imu and self._imu.add(sample) and self._imu_frame is None:
             self._imu_frame = self._config.frames.imu or sample.frame
+
+    def add_range(self, sample: RangeSample) -> None:
+        """Take a UWB range."""
+        self.anchors.add(sample)
 
     def newest_motion(self) -> Motion | None:
         """Return the motion at the newest IMU sample or scan, or None if there is nothing new.
@@ -127,11 +134,14 @@ class EskfOdometry:
             self.notices.warn('The first scans held almost no points and were dropped. Check the '
                               'range limits and the airframe mask.')
             return []
-        start_ns = self._last_ns
-        if start_ns is None:
-            start_ns = features.stamp_ns + min(round(1e9 * float(features.time_s.min())), -1000)
+        first_ns = features.stamp_ns + round(1e9 * float(features.time_s.min(initial=-1e-6)))
+        start_ns = first_ns if self._last_ns is None else self._last_ns
+        while isinstance(self._phase, Tracker) and first_ns - start_ns > 2 * _COAST_NS and (
+                span := self._span(start_ns, start_ns + _COAST_NS)) is not None:
+            start_ns += _COAST_NS
+            self._phase.coast(start_ns, span, self.anchors.fuse)
         self._last_ns = features.stamp_ns
-        imu = self._imu.span(start_ns, features.stamp_ns) if self.uses_imu else None
+        imu = self._span(start_ns, features.stamp_ns)
         if imu is None and self.uses_imu:
             self.notices.warn('Some scans had no IMU samples near their time and were tracked at '
                               'constant velocity. Check that both sensors are on one clock, or '
@@ -146,13 +156,18 @@ class EskfOdometry:
             if (step := self._phase.hold(sweep)) is not None:
                 return [step]
             self._phase = self._phase.tracker
-        return [self._phase.track(sweep)]
+        return [self._phase.track(sweep, self.anchors.fuse)]
+
+    def _span(self, start_ns: int, end_ns: int) -> ImuSpan | None:
+        return self._imu.span(start_ns, end_ns) if self.uses_imu else None
 
     def _start(self, startup: Startup, final: bool) -> list[Step]:
         started = startup.finish(final)
         if started is None:
             return []
+        assert self.rig is not None
         self._phase, steps = started
+        self.anchors.start(steps[0].state, self.rig)
         self.notices.note('The robot starts ' + (
             'at rest.' if isinstance(self._phase, Rest)
             else f'in motion, at {np.linalg.norm(steps[0].state.velocity):.1f} m/s.'))
@@ -164,9 +179,8 @@ class EskfOdometry:
         self._has_gravity |= inertial
         motion = base_motion(step.state, self.rig, self._drift.advance(step))
         xyz = rigid.transform(rigid.inverse(motion.odom_from_base), step.world)
-        normal = np.zeros((len(xyz), 3), np.float32)
+        normal = (step.normals @ motion.odom_from_base[:3, :3]).astype(np.float32)
         scan = TrackedScan(motion, self.rig.base_frame, xyz.astype(np.float32), features.intensity,
                            features.label, normal, step.at_rest,
                            step.state.gravity if self._has_gravity else None)
-        return Estimate(scan, step.state, inertial,
-                        1.0 if step.alignment is None else step.alignment.fitness)
+        return Estimate(scan, step.state, inertial, step.fitness)

@@ -1,19 +1,24 @@
 """One step of odometry: predict, deskew, align with the local map, and extend the map."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from lidar_slam_ros.config import Config
+from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.geometry.sweep import transform_at_times
-from lidar_slam_ros.matching.alignment import Alignment, Scan, align, search
+from lidar_slam_ros.localizability.judge import Judge
+from lidar_slam_ros.matching.alignment import Alignment, Scan, align, pose_prior, search
 from lidar_slam_ros.matching.feature_map import FeatureMap
 from lidar_slam_ros.odometry import eskf
 from lidar_slam_ros.odometry.imu_buffer import ImuSpan
 from lidar_slam_ros.records import Array, Features
 
+# Takes a state and the (k, 3) directions that the LiDAR cannot see, and returns a better state.
+Aid = Callable[[eskf.State, Array], eskf.State]
 import os
-INFO = float(os.environ.get('INFO', 1))
+_SHARED_ERROR = pose_prior(*eval(os.environ.get('SE','(0.002,0.0005)')))
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,7 +53,9 @@ class Step:
     sweep: Sweep
     state: eskf.State
     world: Array
-    alignment: Alignment | None  # None where the scan went into the map unaligned.
+    normals: Array
+    fitness: float = 1.0
+    blind: Array = field(default_factory=lambda: np.zeros((0, 6)))  # Motions left uncorrected.
     at_rest: bool = False
 
 
@@ -60,37 +67,78 @@ class Tracker:
         self.state = state
         self.map = FeatureMap(config.odometry.max_voxels)
         self._usual_fitness = 0.0
+        self._judge = Judge(config.localizability)
+        self._blind = np.zeros((0, 6))
 
     def seed(self, sweep: Sweep) -> Step:
         """Put a scan into the map where the prediction has it."""
         prediction = eskf.predict(self.state, sweep.end_ns, sweep.imu, self._config.imu)
         scan = sweep.deskewed(prediction)
-        return self._keep(Step(sweep, prediction.state, scan.origin + scan.arms, None))
+        return self.keep(Step(sweep, prediction.state, scan.origin + scan.arms,
+                               np.zeros_like(scan.arms)))
 
-    def track(self, sweep: Sweep) -> Step:
+    def coast(self, stamp_ns: int, imu: ImuSpan | None, aid: Aid) -> None:
+        """Carry the filter through a time with no scans."""
+        self.state = aid(eskf.predict(self.state, stamp_ns, imu, self._config.imu).state, np.eye(3))
+
+    def track(self, sweep: Sweep, aid: Aid | None = None) -> Step:
         """Update the filter with a scan, and put the scan into the map."""
         prediction = eskf.predict(self.state, sweep.end_ns, sweep.imu, self._config.imu)
         jacobian = eskf.scan_jacobian(prediction.state)
         prior = jacobian @ prediction.state.covariance @ jacobian.T
-        alignment = self._align(sweep.deskewed(prediction), prior)
+        scan = sweep.deskewed(prediction)
+        alignment = self._align(scan, prior + _SHARED_ERROR)
         self.map.learn_noise(alignment.matches)
-        state = eskf.update(prediction.state, jacobian, alignment.information, alignment.pull)
-        return self._keep(Step(sweep, state, alignment.world, alignment))
+        state = eskf.update(prediction.state, jacobian, alignment.information, alignment.pull,
+                            _SHARED_ERROR)
+        world = scan.placed(prior @ alignment.pull) if not os.environ.get('AL') else alignment.world
+        normals = alignment.normals(sweep.features.label)
+        if aid is not None and (aided := aid(state, _slides(self._blind))) is not state:
+            world = rigid.transform(aided.odom_from_body @ rigid.inverse(state.odom_from_body),
+                                    world)
+            state = aided
+        return self.keep(Step(sweep, state, world, normals, alignment.fitness, self._blind))
 
     def _align(self, scan: Scan, prior: Array) -> Alignment:
         iterations = self._config.odometry.max_iterations
-        alignment = align(self.map, scan, prior, iterations)
+        alignment = align(self.map, scan, prior, iterations, blind=self._blind)
         is_vague = prior[3:6, 3:6].trace() > 0.03**2 or prior[:3, :3].trace() > 0.3**2
-        if is_vague and alignment.fitness < 0.75 * self._usual_fitness:
+        if is_vague and not len(self._blind) and alignment.fitness < 0.75 * self._usual_fitness:
             found = search(self.map, scan, prior, _spread(prior), prior[:6, :6], iterations)
             alignment = max(alignment, found, key=lambda candidate: candidate.fitness)
         self._usual_fitness += 0.2 * (alignment.fitness - self._usual_fitness)
         return alignment
 
-    def _keep(self, step: Step) -> Step:
-        self.state = step.state
-        self.map.insert(step.world, step.sweep.features.label, step.state.odom_from_body[:3, 3])
+    def keep(self, step: Step) -> Step:
+        """Put a placed scan into the map, and judge what the next one will be able to see."""
+        origin = step.state.odom_from_body[:3, 3]
+        self.map.insert(step.world, step.sweep.features.label, origin)
+        blind = self._judge.add(step.state.stamp_ns, origin, step.world - origin,
+                                step.normals).blind
+        self.state = _with_doubt_turned(step.state, _slides(self._blind), _slides(blind))
+        self._blind = blind
         return step
+
+
+def _slides(blind: Array) -> Array:
+    """Return the (k, 3) translations among motions."""
+    slides: Array = blind[~blind[:, 3:].any(1), :3]
+    return slides
+
+
+def _with_doubt_turned(state: eskf.State, before: Array, after: Array) -> eskf.State:
+    """Turn the covariance with the unseen directions.
+
+    They waver from scan to scan, and the filter would take each new angle for a look along them.
+    """
+    if not 0 < len(before) == len(after) < 3:
+        return state
+    if len(before) == 2:
+        before, after = np.cross(*before)[None], np.cross(*after)[None]
+    turn = np.eye(eskf.SIZE)
+    turn[eskf.POSITION, eskf.POSITION] = turn[eskf.VELOCITY, eskf.VELOCITY] = (
+        rigid.rotation_between(before[0], np.copysign(1, before[0] @ after[0]) * after[0]))
+    return replace(state, covariance=turn @ state.covariance @ turn.T)
 
 
 def _spread(prior: Array) -> list[Array]:

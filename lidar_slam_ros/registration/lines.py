@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from lidar_slam_ros.compiled import kernel
+from lidar_slam_ros.compiled import inner, kernel
 from lidar_slam_ros.records import Array
 
 MAX_LINES = 1024
@@ -77,7 +77,7 @@ def line_statistics(points: Array) -> tuple[float, float]:
             max(float(np.sort(kinks)[middle]) / (0.6745 * math.sqrt(6)), 0.003))
 
 
-@kernel
+@inner
 def _gap(points: Array, a: int, b: int) -> float:
     return math.sqrt((points[a, 0] - points[b, 0]) ** 2 + (points[a, 1] - points[b, 1]) ** 2
                      + (points[a, 2] - points[b, 2]) ** 2)
@@ -117,7 +117,7 @@ def smooth_along_lines(points: Array, starts: Array, chosen: Array, step_rad: fl
     return xyz, smooth
 
 
-@kernel
+@inner
 def _sharpness(points: Array, first: int, end: int, step_rad: float, noise_m: float,
                sharpness: Array) -> None:
     """Score one line: above zero for creases and for the near side of depth steps."""

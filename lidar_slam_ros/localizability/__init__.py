@@ -1,0 +1,1 @@
+"""Localizability: which motions the geometry in view restrains (Zhen ch. 4)."""

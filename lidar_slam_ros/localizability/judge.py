@@ -1,0 +1,67 @@
+"""From strengths to a state, over a sweep and with hysteresis."""
+
+from collections import deque
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from lidar_slam_ros.config import LocalizabilityLimits
+from lidar_slam_ros.localizability.model import Localizability, View, assess
+from lidar_slam_ros.records import Array
+
+_RECOVERY = 1.5  # A strength must pass a limit by this factor to leave the state below it.
+
+
+class State(IntEnum):
+    """How well the LiDAR alone holds the pose."""
+
+    GOOD = 0
+    WEAK = 1
+    DEGENERATE = 2
+
+
+@dataclass(frozen=True, slots=True)
+class Verdict:
+    """The localizability of a sweep, and the motions that it cannot see."""
+
+    localizability: Localizability
+    state: State
+    blind: Array  # (k, 6) motions
+
+
+def verdict_on(localizability: Localizability, limits: LocalizabilityLimits,
+               before: State = State.GOOD, is_whole: bool = True) -> Verdict:
+    """Apply the limits to strengths, given the state so far."""
+    strengths = localizability.strengths
+    unseen = strengths < limits.degenerate_below * (_RECOVERY if before == State.DEGENERATE else 1)
+    is_weak = strengths.min() < limits.weak_below * (1 if before == State.GOOD else _RECOVERY)
+    if not is_whole:
+        unseen[:] = False
+    state = State.DEGENERATE if unseen.any() else State.WEAK if is_weak else State.GOOD
+    return Verdict(localizability, state, localizability.motions[unseen])
+
+
+class Judge:
+    """Judges the scans of the last sweep together, since a planar scanner sees little at once."""
+
+    def __init__(self, limits: LocalizabilityLimits) -> None:
+        self._limits = limits
+        self._views: deque[tuple[int, View]] = deque()
+        self._first_ns: int | None = None
+        self._state = State.GOOD
+
+    def add(self, stamp_ns: int, origin: Array, arms: Array, normals: Array) -> Verdict:
+        """Take the points `origin + arms` and their normals, on the axes of a fixed frame."""
+        sweep_ns = 1e9 * self._limits.sweep_s
+        self._views.append((stamp_ns, View.of(np.array(origin), arms, normals)))
+        while stamp_ns - self._views[0][0] > sweep_ns:
+            self._views.popleft()
+        if self._first_ns is None:
+            self._first_ns = stamp_ns
+        # The first sweep has no map to take its normals from.
+        is_whole = stamp_ns - self._first_ns >= 2 * sweep_ns
+        verdict = verdict_on(assess((view for _, view in self._views), origin), self._limits,
+                             self._state, is_whole)
+        self._state = verdict.state
+        return verdict

@@ -1,0 +1,46 @@
+"""The localizability monitor stage."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lidar_slam_ros.config import Config
+from lidar_slam_ros.localizability.judge import Judge, State
+from lidar_slam_ros.notices import Notices
+from lidar_slam_ros.records import Array, TrackedScan
+
+
+@dataclass(frozen=True, slots=True)
+class Reading:
+    """The localizability at one scan, on the odom frame's axes."""
+
+    stamp_ns: int
+    state: State
+    strengths: Array  # (6,) as in Localizability.
+    directions: Array  # (6, 3)
+    position_sigmas_m: Array  # (3,) of the odometry, along the first three directions.
+    position_covariance: Array
+
+
+class LocalizabilityMonitor:
+    """Says how well the geometry in view holds the pose."""
+
+    def __init__(self, config: Config) -> None:
+        self._judge = Judge(config.localizability)
+        self.notices = Notices()
+
+    def add(self, scan: TrackedScan) -> Reading:
+        """Take the next scan."""
+        pose, covariance = scan.motion.odom_from_base, scan.motion.pose_covariance[:3, :3]
+        verdict = self._judge.add(scan.motion.stamp_ns, pose[:3, 3], scan.xyz @ pose[:3, :3].T,
+                                  scan.normal @ pose[:3, :3].T)
+        if verdict.state == State.DEGENERATE:
+            self.notices.warn('For a time the geometry in view did not fix the pose, which then '
+                              'rested on the IMU and any UWB ranges. The localizability output '
+                              'says when, and along which direction.')
+        directions = verdict.localizability.directions
+        # An eigenvector's sign is arbitrary, so make its largest part positive.
+        directions *= np.sign(directions[np.arange(6), np.abs(directions).argmax(1)])[:, None]
+        variances = (directions[:3] @ covariance * directions[:3]).sum(1)
+        return Reading(scan.motion.stamp_ns, verdict.state, verdict.localizability.strengths,
+                       directions, np.sqrt(np.maximum(variances, 0)), covariance)
