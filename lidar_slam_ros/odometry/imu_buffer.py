@@ -1,6 +1,7 @@
 """Recent IMU samples, and the noise that they show."""
 
 import math
+import threading
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -40,6 +41,7 @@ class ImuBuffer:
         self._stamps_ns = np.empty(_CAPACITY, np.int64)
         self._readings = np.empty((_CAPACITY, 6))
         self._count = 0
+        self._moving = threading.Lock()  # Appending is safe beside `span`; moving samples is not.
         self.latest_ns: int | None = None
         self._noise = self._floor
         self.dropped = 0
@@ -49,15 +51,17 @@ class ImuBuffer:
         stamp_ns = sample.stamp_ns + self._offset_ns
         reading = (*sample.acceleration, *sample.angular_rate)
         if self.latest_ns is not None and stamp_ns < self.latest_ns - 1_000_000_000:
-            self._count, self.latest_ns = 0, None  # The clock was set back.
+            with self._moving:
+                self._count, self.latest_ns = 0, None  # The clock was set back.
         if not math.hypot(*reading) < 1e4 or (
                 self.latest_ns is not None and stamp_ns <= self.latest_ns):
             self.dropped += 1
             return False
         if self._count == _CAPACITY:
-            self._count = _CAPACITY // 2
-            self._stamps_ns[:self._count] = self._stamps_ns[self._count:]
-            self._readings[:self._count] = self._readings[self._count:]
+            with self._moving:
+                self._count = _CAPACITY // 2
+                self._stamps_ns[:self._count] = self._stamps_ns[self._count:]
+                self._readings[:self._count] = self._readings[self._count:]
         self._stamps_ns[self._count], self._readings[self._count] = stamp_ns, reading
         self._count += 1
         self.latest_ns = stamp_ns
@@ -65,6 +69,10 @@ class ImuBuffer:
 
     def span(self, start_ns: int, end_ns: int) -> ImuSpan | None:
         """Return the samples that cover a stretch, or None if they leave a long gap in it."""
+        with self._moving:
+            return self._span(start_ns, end_ns)
+
+    def _span(self, start_ns: int, end_ns: int) -> ImuSpan | None:
         stamps = self._stamps_ns[:self._count]
         history, first, last = np.searchsorted(
             stamps, (start_ns - _NOISE_SPAN_NS, start_ns, end_ns))

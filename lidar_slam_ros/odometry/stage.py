@@ -79,10 +79,12 @@ class EskfOdometry:
         """Return the motion at the newest IMU sample or scan, or None if there is nothing new.
 
         Successive results join smoothly. To ask for them does not change the estimates.
+        This and `add_imu` may be called on one thread while `drain` runs on another.
         """
-        if self.rig is None or not isinstance(self._phase, Rest | Tracker):
+        phase = self._phase
+        if self.rig is None or not isinstance(phase, Rest | Tracker):
             return None
-        tracker = self._phase.tracker if isinstance(self._phase, Rest) else self._phase
+        tracker = phase.tracker if isinstance(phase, Rest) else phase
         state = self._extrapolator.advance(tracker.state, self._imu)
         return None if state is None else base_motion(state, self.rig, self._drift.covariance)
 
