@@ -139,7 +139,8 @@ def report_timing(listener: Listener) -> None:
           f'{np.diff(odom[:, 2]).max() * 1e-6:.1f} ms by arrival')
     print(f'  in mapping/odom      {np.diff(mapped[:, 0]).max() * 1e-6:.1f} ms by stamp')
     _, inputs, outputs = np.intersect1d(imu[:, 0], odom[:, 0], return_indices=True)
-    print(f'imu to odom            {spread(odom[outputs, 2] - imu[inputs, 1])}')
+    flying = imu[inputs, 1] >= odom[0, 1]
+    print(f'imu to odom            {spread((odom[outputs, 2] - imu[inputs, 1])[flying])}')
     scans = np.concatenate([listener.table('points'), listener.table('scan')])
     # A pose is stamped at the end of a scan. That is the last to begin before it, or else the one
     # with the same stamp. The scans that the filter holds until it has started are left out.

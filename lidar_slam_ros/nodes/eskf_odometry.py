@@ -1,6 +1,8 @@
 """The eskf_odometry node: `features` and `imu` in; `odom`, its TF edge and `tracked/*` out."""
 
+import sys
 from collections import deque
+from concurrent.futures import Future, ThreadPoolExecutor
 from datetime import datetime
 
 import numpy as np
@@ -22,10 +24,16 @@ from lidar_slam_ros.records import Features, FrameTransform, ImuSample, PointClo
 _IMU_PATIENCE_SCANS = 30  # How long an IMU that is advertised may take to speak.
 _IMU_SLACK_SCANS = 3  # An IMU that is later than this makes the scans before it useless.
 _CLOCK_GAP_S = 1.0
+_FAST_IMU_S = 0.02  # A slower IMU has no sample to keep waiting.
+_THREAD_TURN_S = 2e-4  # Python's own 5 ms would be added to the latency, several times over.
 
 
 class EskfOdometryNode(StageNode):
-    """A session lasts as long as one odom frame. Whatever ends it is logged."""
+    """A session lasts as long as one odom frame. Whatever ends it is logged.
+
+    Scans are tracked on a second thread, so that `odom` does not wait for them. While it works,
+    this thread gives the stage IMU samples only, and all else waits in `_backlog`.
+    """
 
     def start(self) -> None:
         config = self.config
@@ -48,16 +56,24 @@ class EskfOdometryNode(StageNode):
         self._rewind: Rewind[Features] = Rewind()
         self._earlier_dropped = self._odom_count = 0
         self._clock_gap_s = 0.0
+        self._worker = ThreadPoolExecutor(1)
+        self._job: Future[None] | None = None
+        sys.setswitchinterval(_THREAD_TURN_S)
         self._begin()
 
     def reset(self) -> str:
+        self._join()
         self._earlier_dropped += self._scans_in - self._scans_out
         self._begin()
         return f'Session {self._session} begins, with a new odom frame.'
 
     def tick(self) -> None:
+        self._collect()
         if self._scans_out and self.silent(self._features):
             self._track(final=True)  # The last scans of a recording.
+
+    def finish(self) -> None:
+        self._worker.shutdown()
 
     def state(self) -> str:
         if not self._scans_in or self.silent(self._features):
@@ -65,7 +81,7 @@ class EskfOdometryNode(StageNode):
         return 'running' if self._scans_out else 'initialising'
 
     def problems(self) -> list[str]:
-        problems = [self.silent(self._features), self._stage.problem]
+        problems = [self.silent(self._features), self._problem]
         if self._imu and abs(self._clock_gap_s) > _CLOCK_GAP_S and not (
                 problems[0] or self.silent(self._imu)):
             problems.append(
@@ -93,13 +109,16 @@ class EskfOdometryNode(StageNode):
         self._stage = EskfOdometry(self.config)
         self._session = datetime.now().strftime('%Y-%m-%d_%H-%M-%S.%f')
         self._scans_in = self._scans_out = 0
-        self._mount_frame = ''
+        self._mount_frame = self._problem = ''
+        self._backlog: list[Features] = []
+        self._imu_due_ns: int | None = None  # The IMU stamp that the newest scan waits for.
         for edge in self._tf.tree.edges.values():
             self._stage.tree.add(edge)
         for sample in self._recent_imu:
             self._stage.add_imu(sample)
 
     def _restart(self, cause: str) -> None:
+        self._join()
         had_output = self._scans_out
         outcome = self.reset()
         if had_output:
@@ -109,6 +128,7 @@ class EskfOdometryNode(StageNode):
         is_new = edge.child not in self._stage.tree.edges
         if not (is_new or edge.static):
             return
+        self._join()
         self._stage.tree.add(edge)
         old = self._stage.rig
         if is_new and old is not None:
@@ -129,7 +149,8 @@ class EskfOdometryNode(StageNode):
         recent.append(sample)
         self._stage.add_imu(sample)
         self._publish_motion()
-        if self._scans_in > self._scans_out:
+        self._collect()
+        if self._imu_due_ns is not None and sample.stamp_ns >= self._imu_due_ns:
             self._track()
 
     def _on_features(self, cloud: PointCloud) -> None:
@@ -141,22 +162,48 @@ class EskfOdometryNode(StageNode):
                 self._restart(f'The scans now come in the frame {features.frame!r}.')
             self._mount_frame = features.frame
             self._scans_in += 1
-            self._stage.add_features(features)
+            self._backlog.append(features)
         if self._recent_imu:
             self._clock_gap_s = ((cloud.stamp_ns - self._recent_imu[-1].stamp_ns) * 1e-9
                                  - self.config.imu.time_offset_s)
-        elif self._imu and self._imu.has_publisher and not self._scans_out and (
-                self._scans_in < _IMU_PATIENCE_SCANS):
-            return
         self._track()
 
     def _track(self, final: bool = False) -> None:
-        estimates = self._stage.drain(final)
-        for estimate in estimates:
+        """Hand the backlog to the stage and have it drained, unless it is busy."""
+        if self._job is not None and len(self._backlog) < FEATURES_DEPTH:
+            return
+        self._join()
+        if not self._recent_imu and self._imu and self._imu.has_publisher and (
+                not self._scans_out and self._scans_in < _IMU_PATIENCE_SCANS):
+            return
+        for features in self._backlog:
+            self._stage.add_features(features)
+            self._imu_due_ns = features.stamp_ns - round(self.config.imu.time_offset_s * 1e9)
+        self._backlog = []
+        if self._recent_imu and self._recent_imu[-1].stamp_ns >= (self._imu_due_ns or 0):
+            self._imu_due_ns = None
+        if self._imu and self._imu.count and self._imu.silent_s() < _FAST_IMU_S:
+            self._job = self._worker.submit(self._drain, final)
+        else:
+            self._drain(final)
+            self._publish_motion()
+
+    def _drain(self, final: bool) -> None:
+        for estimate in self._stage.drain(final):
             self._tracked.publish(Tracked(estimate.scan, self._session, self._scans_out))
             self._scans_out += 1
-        if estimates:
-            self._publish_motion()
+        self._problem = self._stage.problem
+
+    def _collect(self) -> None:
+        if self._job is not None and self._job.done():
+            self._join()
+            if self._backlog:
+                self._track()
+
+    def _join(self) -> None:
+        job, self._job = self._job, None
+        if job is not None:
+            job.result()
 
     def _publish_motion(self) -> None:
         motion, rig = self._stage.newest_motion(), self._stage.rig

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import rclpy
-from rclpy.callback_groups import ReentrantCallbackGroup
+from rclpy.callback_groups import MutuallyExclusiveCallbackGroup
 from rclpy.impl.implementation_singleton import rclpy_implementation
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
@@ -45,7 +45,7 @@ def qos(depth: int, latched: bool = False, reliable: bool = True) -> QoSProfile:
         durability=DurabilityPolicy.TRANSIENT_LOCAL if latched else DurabilityPolicy.VOLATILE)
 
 
-class _NotForTheExecutor(ReentrantCallbackGroup):
+class _NotForTheExecutor(MutuallyExclusiveCallbackGroup):
     def can_execute(self, entity: Any) -> bool:
         return False
 
@@ -151,7 +151,8 @@ class Waiter:
     """Sleeps until a message comes, and serves the inputs in the order of their list."""
 
     def __init__(self, node: Node, inputs: list[Input]) -> None:
-        self._context, self._inputs = node.context, inputs
+        self._context: Any = node.context
+        self._inputs = inputs
         self._wait_set: Any = None
         self._size = 0
 
