@@ -140,8 +140,8 @@ def joint_state(sample: JointSample) -> bytes:
 
 def uwb_range(sample: RangeSample) -> bytes:
     """Write a sensor_msgs/Range. Before ROS 2 Iron, readers ignore the variance at its end."""
-    return _Writer().header(sample.stamp_ns, sample.anchor).put(
-        4, 'B3x5f', 1, math.tau, 0, math.inf, sample.range_m, sample.variance_m2).done()
+    return _Writer().header(sample.stamp_ns, sample.anchor).put(1, 'B', 1).put(
+        4, '5f', math.tau, 0, math.inf, sample.range_m, sample.variance_m2).done()
 
 
 def clock(stamp_ns: int) -> bytes:

@@ -52,7 +52,8 @@ class Player(Node):
         if edges:
             self._static.publish(cdr.transforms(edges))
 
-    def await_listeners(self, timeout_s: float, whole_suite: bool) -> bool:
+    def await_listeners(self, timeout_s: float, whole_suite: bool,
+                        straggler_s: float = _STRAGGLER_S) -> bool:
         """Wait until the scans have a subscriber and the suite's nodes in sight are ready."""
         ready: set[str] = set()
 
@@ -76,7 +77,7 @@ class Player(Node):
                 if suite - ready or (whole_suite and not is_whole) or not any(
                         each.get_subscription_count() for each in lidars):
                     unready_s = now_s
-                elif now_s - unready_s > (_SETTLE_S if is_whole else _STRAGGLER_S):
+                elif now_s - unready_s > (_SETTLE_S if is_whole else straggler_s):
                     return True
                 waiter.serve(0.05)
             return False

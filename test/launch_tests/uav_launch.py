@@ -1,0 +1,48 @@
+"""uav.launch.py, with a spinning planar scanner played from outside, and a node killed."""
+
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import unittest
+from pathlib import Path
+
+import launch_testing
+import launch_testing.asserts
+
+from lidar_slam_ros.simulation.flight import FlightPlan, write_flight
+
+sys.path.insert(0, str(Path(__file__).parent))
+from launch_tools import PATIENCE_S, described, saved_errors_m
+
+PLAN = FlightPlan('room', 'planar', 'spinning', duration_s=6, rest_s=3)
+SCRATCH = tempfile.TemporaryDirectory()
+FOLDER = Path(SCRATCH.name)
+
+
+def generate_test_description():
+    write_flight(PLAN, FOLDER / 'room')
+    return described('uav', out=FOLDER / 'out', params_file='spinning_planar',
+                     imu_topic='/mavros/imu/data')
+
+
+class InFlight(unittest.TestCase):
+    def test_a_killed_node_is_respawned_for_the_flight(self, proc_info, proc_output):
+        proc_output.assertWaitFor('[loam_mapping]: Ready', timeout=PATIENCE_S)
+        (mapping,) = [each for each in proc_info if 'loam_mapping' in each.process_name]
+        os.kill(mapping.pid, signal.SIGKILL)
+        proc_output.assertWaitFor('Ready', process='eskf_odometry', timeout=PATIENCE_S)
+        subprocess.run([sys.executable, '-m', 'lidar_slam_ros', 'play', FOLDER / 'room' / 'bag',
+                        '--remap=imu:=/mavros/imu/data', '--wait-for-nodes'],
+                       check=True, timeout=PATIENCE_S)
+
+
+@launch_testing.post_shutdown_test()
+class Afterwards(unittest.TestCase):
+    def test_exit_codes(self, proc_info):
+        launch_testing.asserts.assertExitCodes(proc_info)
+
+    def test_every_batch_is_saved(self):
+        errors_m = saved_errors_m(FOLDER / 'out', PLAN)
+        assert len(errors_m) == 60 and errors_m.max() < 0.05
