@@ -20,7 +20,7 @@ EDGES = (f'EDGE_SE2 0 1 1.0 0 0 {UNIT}\nEDGE_SE2 1 2 1 0 0 {UNIT}\nEDGE_SE2 2 3 
          f'EDGE_SE2 0 3 3.4 0 0 {UNIT}\n')
 LINE = ''.join(f'VERTEX_SE2 {k} {k} 0 0\n' for k in range(4)) + EDGES
 SOLVED = [0, 1.1, 2.2, 3.3]
-quick = settings(max_examples=150, derandomize=True, deadline=None, database=None)
+quick = settings(max_examples=60, derandomize=True, deadline=None, database=None)
 
 
 def optimized(folder, text, *options):

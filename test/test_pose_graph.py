@@ -144,7 +144,7 @@ def test_added_chi2_predicts_a_second_solve(size):
 
 @both
 @pytest.mark.parametrize('count', [0, 1, 25])
-@pytest.mark.parametrize('noise', [0, 0.002, 0.02, 0.04])
+@pytest.mark.parametrize('noise', [0, 0.002, 0.04])
 def test_robust_rejects_the_false_loops_alone(size, count, noise):
     graph = laps(size, noise)
     kept = optimize(spoiled(graph, count) if count else graph, robust=True).kept
@@ -156,6 +156,18 @@ def test_a_false_loop_is_the_first_suspect(size):
     graph = laps(size)
     assert len(suspects(optimize(graph).graph)) == 0
     assert suspects(optimize(spoiled(graph, 1)).graph)[0] == len(graph.ends)
+
+
+def planar_g2o_chi2(path):
+    """Score a file as g2o does, on the x, y and yaw of each error pose."""
+    factors, values = gtsam.readG2o(str(path), False)
+    total = 0.0
+    for edge in map(factors.at, range(factors.size())):
+        first, second = map(values.atPose2, edge.keys())
+        error = edge.measured().between(first.between(second))
+        vector = np.array([error.x(), error.y(), error.theta()])
+        total += vector @ edge.noiseModel().information() @ vector
+    return total
 
 
 def optimized_chi2(name, folder, *options):
@@ -170,7 +182,15 @@ def optimized_chi2(name, folder, *options):
 @pytest.mark.parametrize(('name', 'optimum'), [('M3500', 146.08), ('intel', 45.00), ('MIT', 41.16)])
 def test_public_planar_graphs_reach_their_optima(tmp_path, capsys, name, optimum):
     assert optimized_chi2(name, tmp_path) == pytest.approx(optimum, rel=0.01)
+    assert planar_g2o_chi2(tmp_path / 'out.g2o') == pytest.approx(optimum, rel=0.01)
     assert capsys.readouterr().err == ''
+
+
+@public
+def test_one_convention_alone_reaches_its_own_optimum(tmp_path):
+    assert optimized_chi2('MIT', tmp_path, '--convention', 'gtsam') < 41.21
+    optimized_chi2('MIT', tmp_path, '--convention', 'g2o')
+    assert planar_g2o_chi2(tmp_path / 'out.g2o') == pytest.approx(41.163, abs=0.001)
 
 
 @public

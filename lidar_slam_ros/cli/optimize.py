@@ -8,8 +8,9 @@ from pathlib import Path
 from lidar_slam_ros.errors import InputError
 from lidar_slam_ros.io.g2o import read_g2o, write_g2o
 from lidar_slam_ros.notices import Notices
-from lidar_slam_ros.pose_graph.graph import CONVENTIONS, file_chi2
+from lidar_slam_ros.pose_graph.graph import CONVENTIONS, PoseGraph, file_chi2
 from lidar_slam_ros.pose_graph.loading import LoadedGraph, listed, load
+from lidar_slam_ros.pose_graph.polish import polish
 from lidar_slam_ros.pose_graph.robust import suspects
 from lidar_slam_ros.pose_graph.solve import STARTS, Solution, optimize
 
@@ -27,16 +28,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
                         help="stop after the start, without GTSAM's Levenberg-Marquardt")
     parser.add_argument('--robust', action='store_true',
                         help='find false loop edges, and optimise without them')
-    parser.add_argument('--convention', choices=CONVENTIONS,
-                        help='whose reading of the information to minimise; in 3D, gtsam weighs '
-                             'rotations four times as much as g2o (default: gtsam, unless the '
-                             'file says g2o)')
+    parser.add_argument('--convention', choices=[*CONVENTIONS, 'both'],
+                        help='whose chi2 to minimise; in 3D, gtsam weighs rotations four times as '
+                             'much as g2o (default: g2o if the file says so, else the sum of both '
+                             'in 2D and gtsam in 3D)')
 
 
 def main(args: argparse.Namespace) -> int:
     """Optimise the graph, write it, and print chi2 before and after."""
     file, notices = read_g2o(args.graph), Notices()
-    convention = args.convention or file.convention or 'gtsam'
+    convention = args.convention or file.convention or ('both' if file.dimension == 2 else 'gtsam')
     loaded = load(file, convention, notices)
     _prepare(args.out)
     graph = loaded.graph
@@ -48,14 +49,19 @@ def main(args: argparse.Namespace) -> int:
         _warn(warning)
 
     solution = optimize(graph, args.start, not args.no_finish, args.robust)
-    write_g2o(args.out, loaded.ids, solution.graph.world_from_vertex, file.other_lines)
-    _report(loaded, solution, convention)
+    result, kept = solution.graph, solution.kept
+    if not args.no_finish:
+        polished = polish(result.with_edges(kept), loaded.file_information[kept], convention)
+        result = result.at(polished.world_from_vertex)
+    write_g2o(args.out, loaded.ids, result.world_from_vertex, file.other_lines)
+    _report(loaded, Solution(result, kept), convention)
     if args.robust:
-        rejected = loaded.edge_lines[~solution.kept].tolist()
+        rejected = loaded.edge_lines[~kept].tolist()
         print(f'Loops rejected as false: {len(rejected):,}.'
               + (f' They stay in the output. Input lines: {listed(rejected, 1000)}.'
                  if rejected else ''))
-    elif not args.no_finish and len(worst := suspects(solution.graph)):
+    elif not args.no_finish and len(worst := suspects(
+            min(solution.graph, result, key=PoseGraph.chi2))):
         _warn('some loops disagree with the rest of the graph, most of all on line '
               f'{listed(loaded.edge_lines[worst].tolist()[:5])}. They may be false: try --robust. '
               'Or the information is too confident, or the start led to a local minimum')
@@ -77,7 +83,8 @@ def _report(loaded: LoadedGraph, solution: Solution, convention: str) -> None:
     for name in sorted(CONVENTIONS, key=lambda name: name != convention):
         before, after = (file_chi2(graph, loaded.file_information, name)
                          for graph in (loaded.graph, solution.graph))
-        label = f'chi2 ({name} convention)' if name == convention else f'  as {name} computes it'
+        minimised = convention in (name, 'both')
+        label = f'chi2 ({name} convention)' if minimised else f'  as {name} would compute it'
         line = f'{label}: before {before.sum():.6g}, after {after.sum():.6g}'
         if not solution.kept.all():
             line += f', on the kept edges {after[solution.kept].sum():.6g}'

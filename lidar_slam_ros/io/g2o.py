@@ -174,7 +174,7 @@ def write_g2o(path: Path, ids: Sequence[int], world_from_vertex: Array,
               other_lines: Sequence[str]) -> None:
     """Write the vertices at full precision, then the other lines as they are."""
     tag = 'VERTEX_SE2' if world_from_vertex.shape[1] == 3 else 'VERTEX_SE3:QUAT'
-    rows = se.to_rows(world_from_vertex) if len(ids) else np.empty(0)
+    rows: Array = se.to_rows(world_from_vertex) if len(ids) else np.empty((0, 7))
     vertices = [_line(tag, [vertex], row) for vertex, row in zip(ids, rows, strict=True)]
     write_text(path, '\n'.join([*vertices, *other_lines, '']))
 

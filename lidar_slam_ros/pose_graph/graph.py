@@ -54,6 +54,11 @@ class PoseGraph:
         errors: Array = se.inverse(world_from_i @ self.i_from_j) @ world_from_j
         return errors
 
+    def carriers(self) -> Array:
+        """Return the matrices that carry a twist of each edge's vertex i to the axes of its j."""
+        world_from_i, world_from_j = self.world_from_vertex[self.ends.T]
+        return se.adjoint(se.inverse(world_from_j) @ world_from_i)
+
     def edge_chi2(self) -> Array:
         """Return each edge's squared Mahalanobis error."""
         return squared_norms(se.log(self.errors()), self.information)
@@ -86,14 +91,17 @@ def squared_norms(vectors: Array, information: Array) -> Array:
 
 def twist_information(file_information: Array, convention: str) -> Array:
     """Return the information of a twist, given that of a convention's error vector."""
-    if convention == 'gtsam' or file_information.shape[1] == 3:
+    if convention != 'g2o' or file_information.shape[1] == 3:
         return file_information
     halves = np.repeat([1.0, 0.5], 3)  # A quaternion's vector part is half the rotation vector.
     return file_information * np.outer(halves, halves)
 
 
+def error_vectors(errors: Array, convention: str) -> Array:
+    """Return the vectors that a convention makes of error poses."""
+    return se.log(errors) if convention == 'gtsam' else se.to_rows(errors)[:, :6]
+
+
 def file_chi2(graph: PoseGraph, file_information: Array, convention: str) -> Array:
     """Return each edge's chi2 as GTSAM or g2o computes it from a file."""
-    errors = graph.errors()
-    vectors = se.log(errors) if convention == 'gtsam' else se.to_rows(errors)[:, :6]
-    return squared_norms(vectors, file_information)
+    return squared_norms(error_vectors(graph.errors(), convention), file_information)

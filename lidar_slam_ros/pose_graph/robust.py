@@ -103,10 +103,8 @@ def added_chi2(graph: PoseGraph, kept: Array, edges: Array) -> Array:
     The graph stands at the optimum of the edges marked in `kept`.
     """
     size = graph.information.shape[1]
-    world_from_i, world_from_j = graph.world_from_vertex[graph.ends.T]
     free = np.repeat(~graph.with_edges(kept).anchors(), size)
-    jacobian = linear.edge_jacobian(graph.ends, se.adjoint(se.inverse(world_from_j) @ world_from_i),
-                                    len(graph.fixed))[:, free].tocsr()
+    jacobian = linear.edge_jacobian(graph.ends, graph.carriers(), len(graph.fixed))[:, free].tocsr()
     if not free.any() or len(edges) == 0:
         return graph.edge_chi2()[edges]
     errors = se.log(graph.errors())
