@@ -8,11 +8,14 @@ PACKAGE = 'lidar_slam_ros'
 # Each is an executable, the name of its node, and a module here whose NODE is the node's class.
 NODES = ('scan_registration', 'eskf_odometry', 'loam_mapping')
 
-SENSOR_TOPICS = {
+# Each has a launch argument, NAME_topic.
+OUTSIDE_TOPICS = {
     'points': "the LiDAR's sensor_msgs/PointCloud2",
     'scan': "a planar scanner's sensor_msgs/LaserScan",
     'imu': 'sensor_msgs/Imu',
     'joint_states': "the encoder's sensor_msgs/JointState",
+    'vision_pose': 'the geometry_msgs/PoseStamped for an autopilot',
+    'vision_odom': 'the nav_msgs/Odometry for an autopilot',
 }
 
 BAD_SETTINGS = 2  # The exit status that a restart cannot mend.

@@ -12,7 +12,7 @@ from launch.actions import DeclareLaunchArgument, ExecuteProcess, OpaqueFunction
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
-from lidar_slam_ros.nodes.catalog import BAD_SETTINGS, NODES, PACKAGE, SENSOR_TOPICS
+from lidar_slam_ros.nodes.catalog import BAD_SETTINGS, NODES, OUTSIDE_TOPICS, PACKAGE
 
 _SAVE_TIMEOUT_S = '60'  # Launch would otherwise kill a node ten seconds into a large save.
 
@@ -39,7 +39,7 @@ def suite(use_sim_time: bool, rviz: bool = False) -> list[Any]:
         switch('respawn', True, 'Restart a node that dies'),
         *(DeclareLaunchArgument(f'{topic}_topic', default_value=topic,
                                 description=f'Topic of {content}')
-          for topic, content in SENSOR_TOPICS.items()),
+          for topic, content in OUTSIDE_TOPICS.items()),
         OpaqueFunction(function=_nodes)]
 
 
@@ -88,7 +88,7 @@ def _params_file(given: dict[str, str]) -> str:
 
 
 def _remappings(given: dict[str, str]) -> list[tuple[str, str]]:
-    return [(topic, given[f'{topic}_topic']) for topic in SENSOR_TOPICS
+    return [(topic, given[f'{topic}_topic']) for topic in OUTSIDE_TOPICS
             if given[f'{topic}_topic'] != topic]
 
 
