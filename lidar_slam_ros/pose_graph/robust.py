@@ -7,16 +7,18 @@ from lidar_slam_ros.pose_graph import linear
 from lidar_slam_ros.pose_graph import poses as se
 from lidar_slam_ros.pose_graph.finish import finish
 from lidar_slam_ros.pose_graph.graph import PoseGraph
-from lidar_slam_ros.pose_graph.starts import chordal
+from lidar_slam_ros.pose_graph.starts import chained, chordal
 from lidar_slam_ros.records import Array
 
 _FALSE_ALARM = 1e-5  # The chance that the gate refuses a true edge with honest information.
 _SLACK = 6.0  # Real errors have heavier tails than a Gaussian's.
 _GATE_SCALES = 0.01, 16.0  # How far the gate may move from its nominal value.
+_ODOMETRY_QUANTILE = 0.5
 _NARROWING = 4.0
 _MAX_NARROWINGS = 40
 _LEAST_WEIGHT = 1e-5  # Lighter edges are left out, as random ones fill in the factorisation.
 _MAX_ROUNDS = 12
+_ITERATIONS_A_ROUND = 20
 _EXAMINED = 48  # Loops a round on each side of the gate. Each costs a few sparse solves.
 
 
@@ -24,10 +26,16 @@ def without_false_loops(graph: PoseGraph) -> tuple[PoseGraph, Array]:
     """Return the graph at the optimum of the edges that are kept, and the mask of those."""
     if not graph.loops.any():
         return finish(chordal(graph)), ~graph.loops
-    graph, kept = _graduated(graph)
+    # Runs of false loops can agree well enough to bend a solution that begins with all loops.
+    # Odometry alone is not bent, but true loops may then lie too far off to be picked up.
+    tries = [_graduated(chordal(graph), 1.0), _graduated(chained(graph), _ODOMETRY_QUANTILE)]
+    caps = np.where(graph.loops, _nominal_gate(graph), np.inf)
+    graph, kept = min(tries, key=lambda tried: np.minimum(tried[0].edge_chi2(), caps).sum())
     seen = set()
     for _ in range(_MAX_ROUNDS):
-        graph = graph.at(finish(graph.with_edges(kept)).world_from_vertex)
+        # A fresh start undoes any fold that a loop, now rejected, has left behind.
+        start = min(chordal(graph.with_edges(kept)), graph.with_edges(kept), key=PoseGraph.chi2)
+        graph = graph.at(finish(start, _ITERATIONS_A_ROUND).world_from_vertex)
         solved = kept
         seen.add(kept.tobytes())
         kept = _revised(graph, kept)
@@ -55,14 +63,13 @@ def _gate(graph: PoseGraph, noise_scale: float) -> float:
     return _nominal_gate(graph) * float(np.clip(_SLACK * noise_scale, *_GATE_SCALES))
 
 
-def _graduated(graph: PoseGraph) -> tuple[PoseGraph, Array]:
-    """Narrow a Geman-McClure loss step by step, so that the result needs no starting guess.
+def _graduated(graph: PoseGraph, quantile: float) -> tuple[PoseGraph, Array]:
+    """Narrow a Geman-McClure loss step by step, from a quantile of the loops' chi2.
 
     Each step is a weighted chordal solve: linear, so no step inherits a fold from the last.
     """
-    loops, graph = graph.loops, chordal(graph)
-    chi2 = graph.edge_chi2()
-    width = float(chi2[loops].max())
+    loops, chi2 = graph.loops, graph.edge_chi2()
+    width = float(np.quantile(chi2[loops], quantile))
     for _ in range(_MAX_NARROWINGS):
         gate = _gate(graph, np.median(chi2[loops]) / chdtri(graph.information.shape[1], 0.5))
         width = max(width / _NARROWING, gate)
