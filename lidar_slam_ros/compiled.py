@@ -13,7 +13,9 @@ import numba
 Function = TypeVar('Function', bound=Callable[..., Any])
 
 # All of fastmath but the promise of no NaN or infinity, which raw scans break.
-_FAST_MATH = {'contract', 'reassoc', 'arcp', 'nsz'}
+_OPTIONS: dict[str, Any] = {'fastmath': {'contract', 'reassoc', 'arcp', 'nsz'},
+                            'error_model': 'numpy'}
+_NO_ALLOCATION: dict[str, Any] = {'_nrt': False}
 
 
 @cache
@@ -43,8 +45,7 @@ def inner(function: Function) -> Function:
 
     Otherwise every call would count references to its arrays, with atomic operations.
     """
-    return cast(Function, numba.njit(fastmath=_FAST_MATH, error_model='numpy', forceinline=True,
-                                     _nrt=False)(function))
+    return cast(Function, numba.njit(forceinline=True, **_OPTIONS, **_NO_ALLOCATION)(function))
 
 
 def kernel(function: Function) -> Function:
@@ -52,7 +53,6 @@ def kernel(function: Function) -> Function:
     previous = numba.config.CACHE_DIR  # type: ignore[attr-defined]
     numba.config.CACHE_DIR = str(cache_folder())  # type: ignore[attr-defined]
     try:
-        return cast(Function, numba.njit(
-            cache=True, nogil=True, fastmath=_FAST_MATH, error_model='numpy')(function))
+        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
     finally:
         numba.config.CACHE_DIR = previous  # type: ignore[attr-defined]

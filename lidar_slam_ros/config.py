@@ -90,7 +90,7 @@ class Registration(Group):
         default=[], description='Points in these boxes are dropped. Six numbers a box, '
         '[x_min, y_min, z_min, x_max, y_max, z_max], in the base frame (m).')
     target_points: int = Field(
-        default=3000, ge=200, le=50_000,
+        default=2000, ge=200, le=50_000,
         description='Points to keep of a scan; the voxel size follows.')
     batch_s: float = Field(
         default=0.1, ge=0.01, le=2,
@@ -114,20 +114,20 @@ class Registration(Group):
 
 
 class Imu(Group):
-    """The inertial sensor. Measured vibration is added to the noise floors."""
+    """The inertial sensor. Its noise is measured as it runs, and is never below these floors."""
 
     enabled: bool = Field(default=True, description='False ignores the IMU.')
     time_offset_s: float = Field(
         default=0.0, ge=-1e10, le=1e10,
         description="Added to the IMU's stamps to give LiDAR time (s).")
     accel_noise: float = Field(
-        default=0.002, ge=1e-6, le=10, description='Least accelerometer noise (m/s^2/sqrt(Hz)).')
+        default=0.001, ge=1e-6, le=10, description='Least accelerometer noise (m/s^2/sqrt(Hz)).')
     gyro_noise: float = Field(
-        default=1.5e-4, ge=1e-7, le=1, description='Least gyroscope noise (rad/s/sqrt(Hz)).')
+        default=7e-5, ge=1e-7, le=1, description='Least gyroscope noise (rad/s/sqrt(Hz)).')
     accel_bias_walk: float = Field(
-        default=5e-4, ge=0, le=1, description='Accelerometer bias random walk (m/s^2/sqrt(s)).')
+        default=2e-4, ge=0, le=1, description='Accelerometer bias random walk (m/s^2/sqrt(s)).')
     gyro_bias_walk: float = Field(
-        default=3e-5, ge=0, le=1, description='Gyroscope bias random walk (rad/s/sqrt(s)).')
+        default=1e-5, ge=0, le=1, description='Gyroscope bias random walk (rad/s/sqrt(s)).')
 
 
 class Odometry(Group):

@@ -7,8 +7,6 @@ face is not cut into two biased halves. Patches are fitted when asked for and ke
 
 import math
 
-import numpy as np
-
 from lidar_slam_ros.compiled import inner, kernel
 from lidar_slam_ros.geometry.eigen import eigenvalues, eigenvector
 from lidar_slam_ros.geometry.voxels import EMPTY, find_slot, scramble, voxel_key

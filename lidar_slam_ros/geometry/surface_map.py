@@ -1,10 +1,11 @@
 """A map of surfaces or edges that matches each point to the patch that predicts it best."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from lidar_slam_ros.compiled import kernel
+from lidar_slam_ros.compiled import inner, kernel
 from lidar_slam_ros.geometry.moments import (
     AXIS,
     COUNT,
@@ -26,49 +27,86 @@ from lidar_slam_ros.records import Array
 # the variance of the patch's own points. A variance of zero means no match.
 MATCH_COLUMNS, OFFSET, VARIANCE, SCATTER = 6, 3, 4, 5
 
-import os
-TUNE = np.array(eval(os.environ.get('TUNE', '[6, 0.1, 0.04, 8, 4, 0.5, 1.0, 0.0]')), float)
+_LEAST_POINTS = 6
+# Errors of the fit and of the shape are shared by many points, so they count this much extra.
+_SHAPE_WEIGHT, _FIT_WEIGHT = 4.0, 8.0
+
+
+@inner
+def _plane(patches: Array, row: int, a: float, b: float, c: float, size: float,
+           noise: float) -> tuple[float, float]:
+    """Return the height of the point (a, b, c) over a patch, and its variance if it lies on it.
+
+    The variance is infinite if the patch is no plane.
+    """
+    n, thin, narrow = patches[row, COUNT], patches[row, SPREAD], patches[row, SPREAD + 1]
+    # One scan line and its range noise look like a plane, but a narrow one.
+    if n < _LEAST_POINTS or thin > 0.1 * narrow or narrow < max(0.04 * size * size, 3 * noise):
+        return 0.0, np.inf
+    height = patches[row, NORMAL] * a + patches[row, NORMAL + 1] * b + patches[row, NORMAL + 2] * c
+    along = (patches[row, AXIS] * a + patches[row, AXIS + 1] * b + patches[row, AXIS + 2] * c) ** 2
+    across = a * a + b * b + c * c - height * height - along
+    leverage = (1 + along / patches[row, SPREAD + 2] + across / narrow) / n
+    scatter = (n * thin + 4 * noise) / (n + 1)
+    bend = max(scatter - noise, 0.0)
+    return height, (scatter + _SHAPE_WEIGHT * bend) * (1 + _FIT_WEIGHT * leverage)
+
+
+@inner
+def _normal(patches: Array, row: int) -> tuple[float, float, float]:
+    return patches[row, NORMAL], patches[row, NORMAL + 1], patches[row, NORMAL + 2]
+
+
+@inner
+def _far_side(x: float, size: float) -> float:
+    """Return the shift that leads to the farther of the two vertices round a coordinate."""
+    return size if x / size - math.floor(x / size) < 0.5 else -size
 
 
 @kernel
 def _match_planes(table: Array, voxels: Array, tags: Array, patches: Array, epoch: int,
-                  xyz: Array, slack_m: Array, noise_m: float, tune: Array) -> Array:
+                  xyz: Array, slack_m: Array, noise_m: float) -> Array:
     matches = np.zeros((len(xyz), MATCH_COLUMNS))
     noise = noise_m * noise_m
     for i in range(len(xyz)):
         x, y, z = xyz[i, 0], xyz[i, 1], xyz[i, 2]
-        best = np.inf
+        best, chosen, height, nx, ny, nz = np.inf, 0, 0.0, 0.0, 0.0, 0.0
         for level in range(LEVELS - 1, -1, -1):
             size = FINEST_M * (1 << level)
             if size < slack_m[i] and best < np.inf:
                 break
             row, a, b, c = patch_at(table, voxels, tags, patches, epoch, x, y, z, level)
+            above, variance = _plane(patches, row, a, b, c, size, noise)
             n = patches[row, COUNT]
-            if n < tune[0]:
-                break
-            thin, narrow = patches[row, SPREAD], patches[row, SPREAD + 1]
-            # One scan line and its range noise look like a plane, but a narrow one.
-            if thin > tune[1] * narrow or narrow < tune[2] * size * size or narrow < 3 * noise:
-                continue
-            nx, ny, nz = patches[row, NORMAL], patches[row, NORMAL + 1], patches[row, NORMAL + 2]
-            height = nx * a + ny * b + nz * c
-            along = (patches[row, AXIS] * a + patches[row, AXIS + 1] * b
-                     + patches[row, AXIS + 2] * c) ** 2
-            across = a * a + b * b + c * c - height * height - along
-            leverage = (1 + along / patches[row, SPREAD + 2] + across / narrow) / n
-            scatter = (n * thin + 4 * noise) / (n + 1)
-            # Errors of the fit and of the shape are shared by many points, so they count extra.
-            variance = (scatter + tune[4] * max(scatter - noise, 0.0)) * (1 + tune[3] * leverage)
-            if variance >= best and best < tune[7] * noise:
-                break
             if variance < best:
-                best = variance
-                matches[i, 0], matches[i, 1], matches[i, 2] = nx, ny, nz
-                matches[i, OFFSET] = nx * x + ny * y + nz * z - height
-                matches[i, VARIANCE] = variance + tune[5] * noise
-                matches[i, SCATTER] = thin * n / (n - 3)
-                if variance < tune[6] * noise:
-                    break
+                best, chosen, height = variance, level, above
+                nx, ny, nz = _normal(patches, row)
+                matches[i, SCATTER] = patches[row, SPREAD] * n / (n - 3)
+            # Go finer only while that may still pay.
+            elif best < 10 * noise:
+                break
+            if best < 2 * noise or n < 2 * _LEAST_POINTS:
+                break
+        if best == np.inf:
+            continue
+        # On a bent surface a patch's middle lies to one side of its plane, and its rim to the
+        # other. The mean with a patch that has the point on its rim is free of that bias.
+        size, steepest = FINEST_M * (1 << chosen), max(abs(nx), abs(ny), abs(nz))
+        dx = _far_side(x, size) * (abs(nx) < steepest)
+        dy = _far_side(y, size) * (abs(ny) < steepest)
+        dz = _far_side(z, size) * (abs(nz) < steepest)
+        row, a, b, c = patch_at(table, voxels, tags, patches, epoch, x + dx, y + dy, z + dz, chosen)
+        above, variance = _plane(patches, row, a - dx, b - dy, c - dz, size, noise)
+        mx, my, mz = _normal(patches, row)
+        cosine = nx * mx + ny * my + nz * mz
+        if variance < 20 * (best + noise) and abs(cosine) > 0.8:
+            sign, scale = math.copysign(1.0, cosine), 1 / math.sqrt(2 + 2 * abs(cosine))
+            nx, ny, nz = nx + sign * mx, ny + sign * my, nz + sign * mz
+            nx, ny, nz = nx * scale, ny * scale, nz * scale
+            height = (height + sign * above) * scale
+        matches[i, 0], matches[i, 1], matches[i, 2] = nx, ny, nz
+        matches[i, OFFSET] = nx * x + ny * y + nz * z - height
+        matches[i, VARIANCE] = best + noise / 2
     return matches
 
 
@@ -135,7 +173,7 @@ class SurfaceMap:
     def match_planes(self, xyz: Array, slack_m: Array, noise_m: float) -> Array:
         """Return a match a point; `slack_m` is how far each may be from its true place."""
         return _match_planes(self._table, self._voxels, self._tags, self._patches, self._epoch,
-                             xyz, slack_m, noise_m, TUNE)
+                             xyz, slack_m, noise_m)
 
     def match_lines(self, xyz: Array, noise_m: float) -> Array:
         """Return two matches a point: planes that cross in the line through it."""

@@ -30,6 +30,7 @@ class Localizability:
 
     strengths: Array  # (6,)
     motions: Array  # (6, 6): each row is (translation, rotation vector) at the origin.
+    moments: Array  # 6x6: the mean of [F; T] times its transpose.
 
     @property
     def directions(self) -> Array:
@@ -116,10 +117,11 @@ def assess(views: Iterable[View], origin: Array) -> Localizability:
     sums = np.zeros(6)
     for view, shift in zip(views, shifts, strict=True):
         _restrain(view.table, motions @ shift.T, sums)
-    strengths = sums / max(sum(view.table.shape[1] for view in views), 1)
+    count = max(sum(view.table.shape[1] for view in views), 1)
+    strengths = sums / count
     order = np.concatenate([np.argsort(strengths[:3], kind='stable'),
                             3 + np.argsort(strengths[3:], kind='stable')])
-    return Localizability(strengths[order], motions[order])
+    return Localizability(strengths[order], motions[order], moments / count)
 
 
 def range_strengths(position: Array, anchors: Array, directions: Array) -> Array:

@@ -8,8 +8,6 @@ from lidar_slam_ros.geometry.surface_map import SCATTER, VARIANCE, SurfaceMap
 from lidar_slam_ros.records import Array, Label
 
 _LEAST_NOISE_M, _MOST_NOISE_M = 0.004, 0.08
-import os
-EDGES = int(os.environ.get('EDGES', 1))
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,7 +35,7 @@ class FeatureMap:
     def match(self, xyz: Array, label: Array, slack_m: Array) -> Matches:
         """Match edge points to lines and the others to planes."""
         on_edge = label == Label.EDGE
-        flat, sharp = np.flatnonzero(~on_edge), np.flatnonzero(on_edge & bool(EDGES))
+        flat, sharp = np.flatnonzero(~on_edge), np.flatnonzero(on_edge)
         planes = np.concatenate([
             self.surfaces.match_planes(xyz.take(flat, 0), slack_m[flat], self.noise_m),
             self.edges.match_lines(xyz.take(sharp, 0), self.noise_m)])

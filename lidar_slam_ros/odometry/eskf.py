@@ -21,16 +21,11 @@ POSITION, ROTATION, VELOCITY, RATE, ACCEL_BIAS, GYRO_BIAS, GRAVITY = (
     slice(k, k + 3) for k in range(0, SIZE, 3))
 POSE = slice(0, 6)
 
-import os
-CV = eval(os.environ.get('CV', '(2.0, 0.5)'))
-GW = float(os.environ.get('GW', 1e-4))
 _KNOT_S = 0.005
 _MOST_KNOTS = 400
 _EYE = np.eye(3)
 # Densities of the acceleration (m^2/s^3) and angular acceleration (rad^2/s^3) with no IMU.
-_FREE_ACCELERATION, _FREE_TURNING = CV
-# The local map tilts slowly as it is built, and gravity seems to turn with it (m/s^2/sqrt(m)).
-_GRAVITY_WALK = GW
+_FREE_ACCELERATION, _FREE_TURNING = 2.0, 0.5
 
 
 @dataclass(frozen=True, slots=True)
@@ -83,7 +78,6 @@ def predict(state: State, stamp_ns: int, imu: ImuSpan | None, config: Imu) -> Pr
         transition, noise = _inertial_model(state, poses, velocity, dt, imu.noise)
     walks = np.zeros(SIZE)
     walks[ACCEL_BIAS], walks[GYRO_BIAS] = config.accel_bias_walk**2, config.gyro_bias_walk**2
-    walks[GRAVITY][:2] = _GRAVITY_WALK**2 * math.hypot(*velocity)
     covariance = transition @ state.covariance @ transition.T + noise + np.diag(walks * dt)
     return Prediction(replace(state, stamp_ns=stamp_ns, odom_from_body=poses[-1].copy(),
                               covariance=covariance, velocity=velocity, rate=rate),
@@ -129,6 +123,14 @@ def _coasting_model(poses: Array, dt: float) -> tuple[Array, Array]:
     return transition, transition * changes @ transition.T + np.diag(unevenness)
 
 
+def with_map_turned(state: State, covariance: Array) -> State:
+    """Allow for a slow turn of the local map, which takes along all that is on its axes."""
+    turning = np.zeros((SIZE, 3))
+    turning[ROTATION], turning[VELOCITY] = _EYE, -rigid.skew(state.velocity)
+    turning[GRAVITY] = -rigid.skew(state.gravity)
+    return replace(state, covariance=state.covariance + turning @ covariance @ turning.T)
+
+
 def scan_jacobian(state: State) -> Array:
     """Return the 12x21 map from the state's error to a scan's correction."""
     jacobian = np.eye(12, SIZE)
@@ -136,15 +138,10 @@ def scan_jacobian(state: State) -> Array:
     return jacobian
 
 
-def update(state: State, jacobian: Array, information: Array, pull: Array,
-           shared_error: Array | float = 0.0) -> State:
-    """Fuse a measurement of `jacobian @ error` in information form; see Alignment for `pull`.
-
-    `shared_error` is the covariance of an error that all parts of the measurement have in common.
-    """
+def update(state: State, jacobian: Array, information: Array, pull: Array) -> State:
+    """Fuse a measurement of `jacobian @ error` in information form; see Alignment for `pull`."""
     cross = state.covariance @ jacobian.T
-    prior = jacobian @ cross + shared_error
-    gain = np.linalg.solve(np.eye(len(pull)) + information @ prior, information)
+    gain = np.linalg.solve(np.eye(len(pull)) + information @ (jacobian @ cross), information)
     return state.corrected(cross @ pull, state.covariance - cross @ gain @ cross.T)
 
 

@@ -12,8 +12,7 @@ from lidar_slam_ros.records import Array, ImuSample
 
 _CAPACITY = 16_384
 _NOISE_SPAN_NS = 400_000_000
-import os
-VIB = eval(os.environ.get('VIB', '(1.0, 0.02)'))
+_VIBRATION_SHARE = 0.003
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,8 +85,11 @@ class ImuBuffer:
                            steps_ns[first - history:].max(initial=0))
         if gap_s > max(0.12, min(2.5 * period_s, 0.3)):
             return None
-        noise = self._floor + _measured_noise(self._readings[history:end], period_s)
-        self._noise = noise.copy()
+        # A short look at the noise is itself noisy, so follow it quickly up but slowly down.
+        measured = np.maximum(_measured_noise(self._readings[history:end], period_s), self._floor)
+        self._noise = self._noise + np.where(measured > 6 * self._noise, 1.0, 0.2) * (
+            measured - self._noise)
+        noise = self._noise.copy()
         if gap_s > 2.5 * period_s:
             noise += np.repeat([100.0, 10.0], 3) * gap_s**3  # The motion that the gap hides.
         return ImuSpan(stamps[first:end].copy(), self._readings[first:end].copy(), noise)
@@ -121,5 +123,5 @@ def _measured_noise(readings: Array, period_s: float) -> Array:
     if not len(band):
         return np.zeros(6)
     vibration = np.square(np.diff(readings, 2, axis=0)).mean(0) / 6
-    density: Array = period_s * (VIB[0] * np.square(band @ readings).mean(0) + VIB[1] * vibration)
+    density: Array = period_s * (np.square(band @ readings).mean(0) + _VIBRATION_SHARE * vibration)
     return density

@@ -1,7 +1,5 @@
 """From the filter's state to the base frame's motion, with covariances that own up to drift."""
 
-import math
-
 import numpy as np
 
 from lidar_slam_ros.frames import Rig
@@ -9,9 +7,6 @@ from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.odometry import eskf
 from lidar_slam_ros.odometry.tracker import Step
 from lidar_slam_ros.records import Array, Motion
-
-# Drift a metre travelled, as variances in units of the map's noise variance (1, and 1/m^2).
-_DRIFT_PER_METRE = np.diag(np.repeat([2e-3, 2e-6], 3)) * 4e-4
 
 
 class Drift:
@@ -26,8 +21,7 @@ class Drift:
         last, self._last = self._last, step
         if last is not None:
             travel = step.state.odom_from_body[:3, 3] - last.state.odom_from_body[:3, 3]
-            self.covariance = (rigid.shifted_covariance(travel, self.covariance)
-                                + math.hypot(*travel) * _DRIFT_PER_METRE)
+            self.covariance = rigid.shifted_covariance(travel, self.covariance) + step.drift
             if len(step.blind) < len(last.blind):
                 # The new landmarks were mapped from the unsure pose, so its error stays.
                 fall = (last.state.covariance - step.state.covariance)[eskf.POSE, eskf.POSE]

@@ -16,7 +16,7 @@ from lidar_slam_ros.records import Array
 _REST_WINDOW_S, _MOVING_WINDOW_S = 0.45, 1.0
 _LONGEST_VIEW_S = 2.0
 _FASTEST_M_S = 30.0
-_ACCEL_BIAS_SIGMA, _GYRO_BIAS_SIGMA = 0.1, 0.02
+_ACCEL_BIAS_SIGMA, _GYRO_BIAS_SIGMA = 0.1, 0.05
 _DIRECTION_BIN = 0.15  # On the unit sphere.
 
 

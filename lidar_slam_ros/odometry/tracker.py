@@ -1,5 +1,6 @@
 """One step of odometry: predict, deskew, align with the local map, and extend the map."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
@@ -9,7 +10,7 @@ from lidar_slam_ros.config import Config
 from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.geometry.sweep import transform_at_times
 from lidar_slam_ros.localizability.judge import Judge
-from lidar_slam_ros.matching.alignment import Alignment, Scan, align, pose_prior, search
+from lidar_slam_ros.matching.alignment import Alignment, Scan, align, search
 from lidar_slam_ros.matching.feature_map import FeatureMap
 from lidar_slam_ros.odometry import eskf
 from lidar_slam_ros.odometry.imu_buffer import ImuSpan
@@ -17,8 +18,9 @@ from lidar_slam_ros.records import Array, Features
 
 # Takes a state and the (k, 3) directions that the LiDAR cannot see, and returns a better state.
 Aid = Callable[[eskf.State, Array], eskf.State]
-import os
-_SHARED_ERROR = pose_prior(*eval(os.environ.get('SE','(0.002,0.0005)')))
+
+_DRIFT = 0.03  # The map's drift over a metre, as a share of its noise.
+_LEAST_MOMENTS = np.diag(np.repeat([0.02, 0.2], 3))
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,6 +58,7 @@ class Step:
     normals: Array
     fitness: float = 1.0
     blind: Array = field(default_factory=lambda: np.zeros((0, 6)))  # Motions left uncorrected.
+    drift: Array = field(default_factory=lambda: np.zeros((6, 6)))  # That the map gained.
     at_rest: bool = False
 
 
@@ -69,6 +72,7 @@ class Tracker:
         self._usual_fitness = 0.0
         self._judge = Judge(config.localizability)
         self._blind = np.zeros((0, 6))
+        self._drift_per_m = np.zeros((6, 6))
 
     def seed(self, sweep: Sweep) -> Step:
         """Put a scan into the map where the prediction has it."""
@@ -84,20 +88,20 @@ class Tracker:
     def track(self, sweep: Sweep, aid: Aid | None = None) -> Step:
         """Update the filter with a scan, and put the scan into the map."""
         prediction = eskf.predict(self.state, sweep.end_ns, sweep.imu, self._config.imu)
-        jacobian = eskf.scan_jacobian(prediction.state)
-        prior = jacobian @ prediction.state.covariance @ jacobian.T
-        scan = sweep.deskewed(prediction)
-        alignment = self._align(scan, prior + _SHARED_ERROR)
+        travel = prediction.poses[-1, :3, 3] - prediction.poses[0, :3, 3]
+        drift = self._drift_per_m * math.hypot(*travel)
+        state = eskf.with_map_turned(prediction.state, drift[3:, 3:])
+        jacobian = eskf.scan_jacobian(state)
+        prior = jacobian @ state.covariance @ jacobian.T
+        alignment = self._align(sweep.deskewed(prediction), prior)
         self.map.learn_noise(alignment.matches)
-        state = eskf.update(prediction.state, jacobian, alignment.information, alignment.pull,
-                            _SHARED_ERROR)
-        world = scan.placed(prior @ alignment.pull) if not os.environ.get('AL') else alignment.world
-        normals = alignment.normals(sweep.features.label)
+        state = eskf.update(state, jacobian, alignment.information, alignment.pull)
+        world, normals = alignment.world, alignment.normals(sweep.features.label)
         if aid is not None and (aided := aid(state, _slides(self._blind))) is not state:
             world = rigid.transform(aided.odom_from_body @ rigid.inverse(state.odom_from_body),
                                     world)
             state = aided
-        return self.keep(Step(sweep, state, world, normals, alignment.fitness, self._blind))
+        return self.keep(Step(sweep, state, world, normals, alignment.fitness, self._blind, drift))
 
     def _align(self, scan: Scan, prior: Array) -> Alignment:
         iterations = self._config.odometry.max_iterations
@@ -113,8 +117,10 @@ class Tracker:
         """Put a placed scan into the map, and judge what the next one will be able to see."""
         origin = step.state.odom_from_body[:3, 3]
         self.map.insert(step.world, step.sweep.features.label, origin)
-        blind = self._judge.add(step.state.stamp_ns, origin, step.world - origin,
-                                step.normals).blind
+        verdict = self._judge.add(step.state.stamp_ns, origin, step.world - origin, step.normals)
+        blind, moments = verdict.blind, verdict.localizability.moments + _LEAST_MOMENTS
+        # A map drifts most along the motions that its surfaces restrain least.
+        self._drift_per_m = (_DRIFT * self.map.noise_m) ** 2 * np.linalg.inv(moments)
         self.state = _with_doubt_turned(step.state, _slides(self._blind), _slides(blind))
         self._blind = blind
         return step

@@ -128,8 +128,8 @@ def _sharpness(points: Array, first: int, end: int, step_rad: float, noise_m: fl
             continue
         # The stretch start..i is unbroken. Its ends are edges unless something hides them.
         if i - start >= 3:
-            for tip, inner, outer in ((start, start + 3, start - 1), (i, i - 3, i + 1)):
-                facing = _gap(points, tip, inner) < 6 * points[tip, 3] * step_rad + 2 * noise_m
+            for tip, within, outer in ((start, start + 3, start - 1), (i, i - 3, i + 1)):
+                facing = _gap(points, tip, within) < 6 * points[tip, 3] * step_rad + 2 * noise_m
                 if first <= outer < end and facing and points[outer, 3] > points[tip, 3] + 0.3:
                     sharpness[tip] = 0.5 / points[tip, 3]
         for j in range(start + 5, i - 4):
