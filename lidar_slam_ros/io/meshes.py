@@ -1,0 +1,103 @@
+"""Triangle meshes: STL, OBJ, PLY and glTF, read by Open3D."""
+
+import os
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lidar_slam_ros.errors import InputError, SlamError
+from lidar_slam_ros.io.limits import MAX_CLOUD_FILE_BYTES
+from lidar_slam_ros.records import Array
+
+MESH_SUFFIXES = ('.stl', '.obj', '.ply', '.gltf', '.glb')
+
+_PLY_HEADER_BYTES = 1 << 16
+_PLY_ELEMENT = re.compile(rb'^element[ \t]+(\w+)[ \t]+(\d{1,18})', re.MULTILINE)
+
+
+def load_open3d() -> Any:
+    """Import Open3D, which takes a second, or say how to get it."""
+    try:
+        import open3d
+    except (ImportError, OSError) as error:
+        raise SlamError(f'meshes need Open3D, which failed to load ({error}); install the open3d '
+                        'package and the system libraries that the README lists') from error
+    return open3d
+
+
+def is_mesh(path: Path) -> bool:
+    """Tell a mesh from a point map: by its suffix and, for PLY, by whether it declares faces."""
+    if path.suffix.lower() not in MESH_SUFFIXES or path.is_dir():
+        return False
+    return path.suffix.lower() != '.ply' or _ply_counts(path).get(b'face', 0) > 0
+
+
+def read_mesh(path: Path) -> tuple[Array, Array]:
+    """Return (n, 3) float64 vertices and (m, 3) int64 triangles, on the file's own axes.
+
+    Triangles with no area are left out.
+    """
+    if path.suffix.lower() not in MESH_SUFFIXES:
+        raise InputError(f'{path} is not a mesh file; convert it to {", ".join(MESH_SUFFIXES)}')
+    _check_size(path)
+    open3d = load_open3d()
+    try:
+        with _silenced():
+            mesh = open3d.io.read_triangle_mesh(str(path))
+    except (RuntimeError, ValueError, IndexError, TypeError, MemoryError):
+        mesh = open3d.geometry.TriangleMesh()
+    vertices, triangles = np.array(mesh.vertices, float), np.array(mesh.triangles, np.int64)
+    if len(triangles) and (triangles.min() < 0 or triangles.max() >= len(vertices)
+                           or not np.isfinite(vertices).all()):
+        raise InputError(f'{path} is damaged (a vertex is missing or not finite); export it again')
+    a, b, c = vertices[triangles].transpose(1, 0, 2)
+    triangles = triangles[np.cross(b - a, c - a).any(1)]
+    if not len(triangles):
+        raise InputError(f'{path} holds no triangles, or is damaged; export it again as a '
+                         'triangle mesh')
+    return vertices, triangles
+
+
+def _head(path: Path) -> bytes:
+    try:
+        with path.open('rb') as file:
+            return file.read(_PLY_HEADER_BYTES)
+    except OSError as error:
+        raise InputError(f'cannot read {path}: {error.strerror}; check the path') from None
+
+
+def _ply_counts(path: Path) -> dict[bytes, int]:
+    header = _head(path).partition(b'end_header')[0]
+    return {name: int(count) for name, count in _PLY_ELEMENT.findall(header)}
+
+
+def _check_size(path: Path) -> None:
+    """Refuse what Open3D would allocate for before it reads."""
+    _head(path)
+    size = path.stat().st_size
+    if size > MAX_CLOUD_FILE_BYTES:
+        raise InputError(f'{path} is over the limit of {MAX_CLOUD_FILE_BYTES:,} bytes; simplify '
+                         'the mesh')
+    if path.suffix.lower() == '.ply' and sum(_ply_counts(path).values()) > size:
+        raise InputError(f'{path} is damaged (it declares more than it holds); export it again')
+
+
+@contextmanager
+def _silenced() -> Iterator[None]:
+    """Hide the parsers' own complaints, some of which C code prints, so one message remains."""
+    open3d = load_open3d()
+    sys.stderr.flush()
+    kept = os.dup(2)
+    try:
+        with open(os.devnull, 'wb') as nowhere, open3d.utility.VerbosityContextManager(
+                open3d.utility.VerbosityLevel.Error):
+            os.dup2(nowhere.fileno(), 2)
+            yield
+    finally:
+        os.dup2(kept, 2)
+        os.close(kept)
