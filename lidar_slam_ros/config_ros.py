@@ -53,5 +53,5 @@ class Output(Group):
         default='', description='The result folder; empty makes one, named by the time, in '
         '`lidar_slam` under the ROS home.')
     checkpoint_s: float = Field(
-        default=30.0, ge=0, le=86_400,
-        description='Time between saves of the session and trajectory in flight; 0 is off (s).')
+        default=5.0, ge=0, le=86_400,
+        description='Least time between saves of the session in flight; 0 is off (s).')

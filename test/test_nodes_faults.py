@@ -83,11 +83,13 @@ def test_mapping_rejoins_and_a_loop_begins_a_new_map(graph):
     # The node that follows a reset joins in mid-flight, and must keep the map frame.
     reply = graph.call('loam_mapping/reset')
     assert reply.success and reply.message.endswith('part-2')
-    before = trajectory(graph.heard('mapping/odom')[-1:]).poses[0]
+    assert np.diff(trajectory(graph.heard('mapping/odom')).stamps_ns).min() > 0
+    before = read_tum(out / 'part-2' / 'trajectory.tum').poses[-1]
     player.play(between(flight(replace(ROOM, duration_s=8.5))[1], 8, 8.5), 2)
     graph.await_status('loam_mapping', scans_out=5)
     truth = true_trajectory(replace(ROOM, duration_s=8.5))
     map_from_world = before @ np.linalg.inv(truth.poses[1600])
+    graph.until(lambda: trajectory(graph.heard('mapping/odom')).stamps_ns[-1] > START_NS + 8.45e9)
     rejoined = trajectory(graph.heard('mapping/odom')[-5:])
     in_map = Trajectory(truth.stamps_ns, map_from_world @ truth.poses)
     assert compare(in_map, rejoined, align=False).ape.translation_m.max() < 0.03

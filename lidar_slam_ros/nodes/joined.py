@@ -12,7 +12,7 @@ from lidar_slam_ros.errors import InputError
 from lidar_slam_ros.nodes.base import StageNode
 from lidar_slam_ros.nodes.inputs import qos
 
-_DEPTH = 100  # The topics are latched, so a reader that starts late or restarts catches up.
+BACKLOG = 100  # The topics are latched, so a reader that starts late or restarts catches up.
 
 
 class JoinedPublisher:
@@ -20,7 +20,7 @@ class JoinedPublisher:
 
     def __init__(self, node: StageNode, prefix: str, parts: Mapping[str, Any]) -> None:
         self._publishers = {
-            part: node.create_publisher(kind, f'{prefix}/{part}', qos(_DEPTH, latched=True))
+            part: node.create_publisher(kind, f'{prefix}/{part}', qos(BACKLOG, latched=True))
             for part, kind in parts.items()}
 
     def publish(self, **messages: Any) -> None:
@@ -37,7 +37,7 @@ class JoinedInput:
         self._handle = handle
         self._pending: dict[tuple[int, ...], dict[str, bytes]] = {}
         self.inputs = [
-            node.listen(kind, f'{prefix}/{part}', partial(self._add, part), _DEPTH, latched=True,
+            node.listen(kind, f'{prefix}/{part}', partial(self._add, part), BACKLOG, latched=True,
                         heavy=True) for part, kind in parts.items()]
 
     def _add(self, part: str, data: bytes) -> None:
@@ -51,7 +51,7 @@ class JoinedInput:
                 if older == stamp:
                     break
             self._handle(parts)
-        elif len(self._pending) > 2 * _DEPTH:
+        elif len(self._pending) > 2 * BACKLOG:
             del self._pending[next(iter(self._pending))]
 
 

@@ -20,6 +20,7 @@ from lidar_slam_ros.notices import Notices
 from lidar_slam_ros.results import check_writable
 
 _IDLE_S = 0.5
+_CHECKPOINT_SHARE = 0.02  # Of the time, at most: a long trajectory is slow to write.
 
 
 class LoamMappingNode(StageNode):
@@ -38,7 +39,7 @@ class LoamMappingNode(StageNode):
         self._newest: Tracked | None = None
         self._map_from_odom = np.eye(4)
         self._scans = self._saved_scans = 0
-        self._checkpoint_s = 0.0
+        self._checkpoint_due_s = 0.0
         self._save_failure = ''
         self.offer('~/save_map', self._save)
 
@@ -92,6 +93,8 @@ class LoamMappingNode(StageNode):
         self._scans += 1
         mapped, motion = self._stage.add(tracked.scan), tracked.scan.motion
         self._map_from_odom = mapped.map_from_odom
+        if self._tracked.is_catching_up:
+            return  # Listeners would see time run backwards.
         covariance = rigid.turned_covariance(mapped.map_from_odom[:3, :3], motion.pose_covariance)
         frames = self.config.frames
         self._odom.publish(cdr.odometry(
@@ -106,7 +109,7 @@ class LoamMappingNode(StageNode):
         odom_from_start = self._saver.odom_from_start() if first.index else None
         self._stage = LoamMapping(self.config, odom_from_start)
         self._scans = self._saved_scans = 0
-        self._checkpoint_s = time.monotonic()
+        self._checkpoint_due_s = time.monotonic() + self.config.output.checkpoint_s
         if first.index:
             self.get_logger().info(f'Joining the flight at its scan {first.index}.')
 
@@ -117,15 +120,16 @@ class LoamMappingNode(StageNode):
         motion = self._newest.scan.motion
         self._displays.update(self._stage, motion.stamp_ns,
                               self._map_from_odom @ motion.odom_from_base)
-        period_s = self.config.output.checkpoint_s
+        period_s, now_s = self.config.output.checkpoint_s, time.monotonic()
         if period_s and self._stage.keyframes and self._scans != self._saved_scans and (
-                time.monotonic() - self._checkpoint_s >= period_s):
+                now_s >= self._checkpoint_due_s):
             try:
                 self._saver.checkpoint(self._stage, self._map_from_odom)
                 self._save_failure = ''
             except OSError as error:
                 self._save_failure = _cannot_save(error)
-            self._checkpoint_s = time.monotonic()
+            spent_s = time.monotonic() - now_s
+            self._checkpoint_due_s = now_s + max(period_s, spent_s / _CHECKPOINT_SHARE)
 
     def _save(self) -> str:
         if self._newest is None:

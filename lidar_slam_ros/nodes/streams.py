@@ -1,6 +1,7 @@
 """The records that pass between nodes, to and from standard messages."""
 
 import re
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +19,13 @@ from lidar_slam_ros.io import messages
 from lidar_slam_ros.io.wire import deserialise
 from lidar_slam_ros.nodes import cdr
 from lidar_slam_ros.nodes.base import StageNode
-from lidar_slam_ros.nodes.joined import JoinedInput, JoinedPublisher, facts_message, read_facts
+from lidar_slam_ros.nodes.joined import (
+    BACKLOG,
+    JoinedInput,
+    JoinedPublisher,
+    facts_message,
+    read_facts,
+)
 from lidar_slam_ros.records import Array, Features, Motion, PointCloud, TrackedScan
 
 FEATURES_DEPTH = 50
@@ -111,7 +118,14 @@ class TrackedInput:
         self._handle = handle
         self._last: Tracked | None = None
         self.points = JoinedInput(node, 'tracked', _TRACKED_PARTS, self._add).inputs[-1]
+        self._opened_ns = time.time_ns()
         self.lost = 0
+
+    @property
+    def is_catching_up(self) -> bool:
+        """Whether the scan in hand was published before this node listened."""
+        # The count bounds the harm that two computers' clocks can do by differing.
+        return self.points.sent_ns < self._opened_ns and self.points.count <= BACKLOG
 
     def _add(self, parts: dict[str, bytes]) -> None:
         (cloud,) = deserialise('sensor_msgs/PointCloud2', parts['points'], True)
