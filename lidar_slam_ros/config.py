@@ -163,6 +163,9 @@ class Uwb(Group):
         default=[0.0, 0.0, 0.0], description="The tag's position in the base frame (m).")
     noise_m: float = Field(
         default=0.1, ge=0.001, le=10, description='Sigma of a range that gives no variance (m).')
+    time_offset_s: float = Field(
+        default=0.0, ge=-1e10, le=1e10,
+        description="Added to the ranges' stamps to give LiDAR time (s).")
     update: Literal['direct', 'particles'] = Field(
         default='direct', description='A direct range update, or the Gaussian particle filter.')
 
@@ -199,6 +202,26 @@ class Mapping(Group):
         description='Point spacing of the saved map; 0 follows the scene (m).')
 
 
+class LoopClosureLimits(Group):
+    """What counts as a loop."""
+
+    enabled: bool = Field(default=True, description='False looks for no loops.')
+    min_travel_m: float = Field(
+        default=20.0, ge=1, le=10_000, description='Least path between the ends of a loop (m).')
+    search_radius_m: float = Field(
+        default=4.0, ge=0.5, le=100,
+        description='How near two passes must come. It grows with the ranges in view and with the '
+        'doubt of the pose (m).')
+    max_drift: float = Field(
+        default=0.02, ge=0, le=1,
+        description='Share of its path that a loop may correct, beyond what the covariance allows.')
+    min_overlap: float = Field(
+        default=0.5, ge=0, le=1,
+        description='Least share of the flat surfaces that must match.')
+    min_strength: float = Field(
+        default=0.01, ge=0, le=1, description='Least localizability of the matched surfaces.')
+
+
 class Config(Group):
     """Every setting. A key is written `group.name`."""
 
@@ -212,6 +235,7 @@ class Config(Group):
     localizability: LocalizabilityLimits = LocalizabilityLimits()
     uwb: Uwb = Uwb()
     mapping: Mapping = Mapping()
+    loop_closure: LoopClosureLimits = LoopClosureLimits()
     ros: config_ros.Ros = config_ros.Ros()
     tf: config_ros.Tf = config_ros.Tf()
     display: config_ros.Display = config_ros.Display()

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
+from lidar_slam_ros.checkpoints import Checkpoints
 from lidar_slam_ros.config import Config
 from lidar_slam_ros.errors import InputError
 from lidar_slam_ros.io.recording import Recording, open_recording
@@ -36,7 +37,9 @@ def run_recording(
         start_s = time.monotonic()
         pipeline = Pipeline(config, source.static_transforms(), source.has_imu, odometry_only)
         stream = pipeline.register(_watched(source, stop, progress))
-        pipeline.estimate(_read_ahead(stream) if threads > 1 else stream)
+        checkpoints = Checkpoints(out)
+        pipeline.estimate(_checkpointed(_read_ahead(stream) if threads > 1 else stream, pipeline,
+                                        checkpoints))
         facts = {'input': recording.absolute().name, 'topics': source.topics,
                  'interrupted': stop.is_set(), 'wall_s': time.monotonic() - start_s,
                  'warnings': list(source.warnings)}
@@ -48,7 +51,15 @@ def run_recording(
     if stop.is_set():
         facts['warnings'] = [*source.warnings, 'The run was interrupted, so the results cover '
                              'only the first part of the recording.']
-    return write_results(out, pipeline, config, facts, true_trajectory)
+    return write_results(out, pipeline, config, facts, true_trajectory, checkpoints)
+
+
+def _checkpointed(stream: Iterable[Item], pipeline: Pipeline,
+                  checkpoints: Checkpoints) -> Iterator[Item]:
+    for item in stream:
+        yield item
+        if pipeline.backend is not None and isinstance(item, Features):
+            checkpoints.offer(pipeline.backend.mapping)
 
 
 def _watched(source: Recording, stop: threading.Event,

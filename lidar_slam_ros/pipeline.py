@@ -6,10 +6,9 @@ from time import thread_time
 
 import numpy as np
 
+from lidar_slam_ros.backend import Backend
 from lidar_slam_ros.config import Config
 from lidar_slam_ros.io.trajectory import Trajectory
-from lidar_slam_ros.localizability.stage import LocalizabilityMonitor, Reading
-from lidar_slam_ros.mapping.stage import LoamMapping
 from lidar_slam_ros.notices import Notices
 from lidar_slam_ros.odometry.stage import EskfOdometry, Estimate
 from lidar_slam_ros.records import (
@@ -36,9 +35,7 @@ class Pipeline:
         self.registration = ScanRegistration(config)
         self.odometry = EskfOdometry(config)
         self.odometry.uses_imu &= has_imu
-        self.mapping = None if odometry_only else LoamMapping(config)
-        self.monitor = None if odometry_only else LocalizabilityMonitor(config)
-        self.readings: list[Reading] = []
+        self.backend = None if odometry_only else Backend(config)
         self._notices = Notices()
         for edge in static_transforms:
             self._add_transform(edge)
@@ -88,8 +85,8 @@ class Pipeline:
                 self.odometry.add_features(record)
                 self._track(final=False)
         self._track(final=True)
-        if self.mapping is not None:
-            self.mapping.finish()
+        if self.backend is not None:
+            self.backend.finish()
 
     def odometry_trajectory(self) -> Trajectory:
         """Return each scan's pose in the odom frame, as it was known at the time."""
@@ -99,10 +96,9 @@ class Pipeline:
     def notices(self) -> Notices:
         """Return what all the stages have to say."""
         merged = Notices()
-        for stage in (self.registration, self.odometry, self.monitor, self.mapping):
-            if stage is not None:
-                merged.extend(stage.notices.notes, stage.notices.warnings)
-        merged.extend(self._notices.notes, self._notices.warnings)
+        for notices in (self.registration.notices, self.odometry.notices, self._notices,
+                        *(self.backend.notices() if self.backend else ())):
+            merged.extend(notices.notes, notices.warnings)
         return merged
 
     def _add_transform(self, edge: FrameTransform) -> None:
@@ -119,10 +115,9 @@ class Pipeline:
         self._clock('odometry', thread_time() - start_s, len(estimates))
         for estimate in estimates:
             self._record(estimate)
-            if self.monitor is not None and self.mapping is not None:
+            if self.backend is not None:
                 start_s = thread_time()
-                self.readings.append(self.monitor.add(estimate.scan))
-                self.mapping.add(estimate.scan)
+                self.backend.add(estimate.scan)
                 self._clock('mapping', thread_time() - start_s, 1)
 
     def _record(self, estimate: Estimate) -> None:

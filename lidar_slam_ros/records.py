@@ -128,6 +128,15 @@ class TrackedScan:
 
 
 @dataclass(frozen=True, slots=True)
+class Fix:
+    """A keyframe's pose as measured against a prior map or model."""
+
+    keyframe: int
+    grid_from_base: Array
+    covariance: Array  # 6x6, on the base frame's axes.
+
+
+@dataclass(frozen=True, slots=True)
 class Keyframe:
     """The scans of a stretch of flight, as one rigid cloud in the base frame at its end.
 
@@ -138,6 +147,7 @@ class Keyframe:
     index: int
     stamp_ns: int
     grid_from_base: Array
+    odom_from_base: Array
     covariance: Array  # 6x6, of the motion since the keyframe before, on the base frame's axes.
     gravity: Array | None  # In the base frame.
     at_rest: bool  # It is the initial map.
@@ -145,6 +155,7 @@ class Keyframe:
     intensity: Array
     label: Array
     sample_count: int  # The first points are an even sample; the rest were new to the map.
+    fix: Fix | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -155,3 +166,11 @@ class Loop:
     newer: int
     older_from_newer: Array
     covariance: Array  # 6x6, on the newer keyframe's axes.
+
+
+@dataclass(frozen=True, slots=True)
+class Correction:
+    """What the pose graph tells mapping: all its loops, and where the first keyframes belong."""
+
+    loops: list[Loop]
+    grid_from_base: Array  # (n, 4, 4); empty if no keyframe has to move.

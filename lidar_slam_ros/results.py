@@ -12,13 +12,15 @@ from typing import Any
 import numpy as np
 
 from lidar_slam_ros import __version__
+from lidar_slam_ros.backend import Backend
+from lidar_slam_ros.checkpoints import Checkpoints
 from lidar_slam_ros.config import Config
 from lidar_slam_ros.errors import InputError
 from lidar_slam_ros.evaluation.metrics import Comparison, compare
 from lidar_slam_ros.evaluation.report import LocalizabilityTrack, ReportData, write_report
+from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.io.atomic import write_text
 from lidar_slam_ros.io.clouds import write_pcd
-from lidar_slam_ros.io.session import Session, SessionWriter
 from lidar_slam_ros.io.trajectory import Trajectory, write_tum
 from lidar_slam_ros.localizability.judge import State
 from lidar_slam_ros.localizability.table import write_table
@@ -51,14 +53,14 @@ def _staged(folder: Path) -> Iterator[Path]:
 
 
 def write_results(folder: Path, pipeline: Pipeline, config: Config, facts: dict[str, Any],
-                  truth: Trajectory | None) -> dict[str, Any]:
+                  truth: Trajectory | None, checkpoints: Checkpoints) -> dict[str, Any]:
     """Write every file and return the summary. `facts` holds what only the host knows."""
-    odometry, mapping = pipeline.odometry_trajectory(), pipeline.mapping
-    if mapping is None:
+    odometry, backend = pipeline.odometry_trajectory(), pipeline.backend
+    if backend is None:
         start = Levelling(config.mapping.initial_pose, odometry.poses[0]).map_from_grid
         trajectory = Trajectory(odometry.stamps_ns, start @ odometry.poses)
     else:
-        trajectory = mapping.trajectory()
+        trajectory = backend.mapping.trajectory()
     summary = _summary(pipeline, trajectory, facts)
     comparison = None
     if truth is not None:
@@ -71,36 +73,35 @@ def write_results(folder: Path, pipeline: Pipeline, config: Config, facts: dict[
     with _staged(folder) as staging:
         write_tum(staging / 'trajectory.tum', trajectory)
         write_tum(staging / 'odometry.tum', odometry)
-        if mapping is not None:
-            xyz, intensity = mapping.point_map()
+        if backend is not None:
+            xyz, intensity = backend.mapping.point_map()
             summary['map_points'] = len(xyz)
             write_pcd(staging / 'map.pcd', xyz, intensity)
-            write_table(staging / 'localizability.csv', pipeline.readings,
+            write_table(staging / 'localizability.csv', backend.readings,
                         trajectory.poses[:, :3, :3] @ odometry.poses[:, :3, :3].transpose(0, 2, 1))
             write_report(staging / 'report.html',
-                         _report(pipeline, summary, trajectory, xyz, comparison))
+                         _report(pipeline, backend, summary, trajectory, xyz, comparison))
         elif (folder / 'map.pcd').exists():
             summary['warnings'].append('The map and the report in this folder are from an earlier '
                                        'run, since --odometry-only writes none.')
         write_text(staging / 'summary.json', json.dumps(summary, indent=2) + '\n')
-        if mapping is not None:
-            SessionWriter(folder / 'session').write(
-                Session(mapping.keyframes, mapping.map_from_grid, mapping.resolution_m))
+        if backend is not None:
+            checkpoints.finish(backend.mapping)
     return summary
 
 
 def _summary(pipeline: Pipeline, trajectory: Trajectory, facts: dict[str, Any]) -> dict[str, Any]:
-    notices, rig = pipeline.notices(), pipeline.odometry.rig
+    notices, rig, backend = pipeline.notices(), pipeline.odometry.rig, pipeline.backend
     legs = np.diff(trajectory.poses[:, :3, 3], axis=0)
     return {
         'version': __version__, **facts,
         'base_frame': rig and rig.base_frame,
         'scans_in': pipeline.registration.scans_in,
         'scans_used': len(trajectory.stamps_ns),
-        'keyframes': len(pipeline.mapping.keyframes) if pipeline.mapping else 0,
-        'loops': 0,
-        'scans_by_state': {state.name.lower(): sum(r.state == state for r in pipeline.readings)
-                           for state in State if pipeline.readings},
+        'keyframes': len(backend.mapping.keyframes) if backend else 0,
+        'loops': len(backend.mapping.loops) if backend else 0,
+        'scans_by_state': {state.name.lower(): sum(r.state == state for r in backend.readings)
+                           for state in State} if backend else {},
         'ranges_used': pipeline.odometry.anchors.ranging.used,
         'ranges_rejected': pipeline.odometry.anchors.ranging.rejected,
         'duration_s': float(np.ptp(trajectory.stamps_ns)) * 1e-9,
@@ -112,8 +113,12 @@ def _summary(pipeline: Pipeline, trajectory: Trajectory, facts: dict[str, Any]) 
         'notes': notices.notes, 'warnings': [*facts.get('warnings', ()), *notices.warnings]}
 
 
-def _report(pipeline: Pipeline, summary: dict[str, Any], trajectory: Trajectory, map_xyz: Array,
-            comparison: Comparison | None) -> ReportData:
+def _report(pipeline: Pipeline, backend: Backend, summary: dict[str, Any], trajectory: Trajectory,
+            map_xyz: Array, comparison: Comparison | None) -> ReportData:
+    mapping = backend.mapping
+    ends = np.array([mapping.keyframes[end].grid_from_base[:3, 3] for loop in mapping.loops
+                     for end in (loop.older, loop.newer)]).reshape(-1, 3)
+    before = (mapping.map_from_grid @ pipeline.odometry_trajectory().poses)[:, :3, 3]
     series, inertial = pipeline.series, pipeline.odometry.uses_imu
     return ReportData(
         title=summary['input'], summary=summary, trajectory=trajectory, map_xyz=map_xyz,
@@ -122,6 +127,8 @@ def _report(pipeline: Pipeline, summary: dict[str, Any], trajectory: Trajectory,
         accel_bias=np.array(series['accel_bias']) if inertial else None,
         timings_ms={stage: np.array(times[-len(trajectory.stamps_ns):])
                     for stage, times in pipeline.timings_ms.items()},
+        loops=rigid.transform(mapping.map_from_grid, ends).reshape(-1, 2, 3),
+        uncorrected_xyz=before if mapping.loops else None,
         comparison=comparison, localizability=LocalizabilityTrack(
-            np.array([reading.state for reading in pipeline.readings]),
-            np.array([reading.strengths for reading in pipeline.readings])))
+            np.array([reading.state for reading in backend.readings]),
+            np.array([reading.strengths for reading in backend.readings])))

@@ -27,6 +27,7 @@ class Line:
     xyz: Array
     colour: str
     thin: bool = False
+    dotted: bool = False  # With a dot at each point, so that a short line shows.
 
 
 class MapViews:
@@ -167,7 +168,8 @@ def _axis(name: str, low: float, high: float) -> dict[str, Any]:
 
 
 def _line(line: Line, scale: float) -> dict[str, Any]:
-    return {'mode': 'lines', 'name': plot_text(line.name),
+    return {'mode': 'lines+markers' if line.dotted else 'lines', 'name': plot_text(line.name),
+            'marker': {'color': line.colour, 'size': 7 / scale},
             'line': {'color': line.colour, 'width': scale * (1 if line.thin else 3)}}
 
 

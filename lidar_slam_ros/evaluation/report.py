@@ -47,6 +47,8 @@ class ReportData:
     timings_ms: Mapping[str, Array] = field(default_factory=dict)  # By stage.
     comparison: Comparison | None = None
     localizability: LocalizabilityTrack | None = None
+    loops: Array | None = None  # (m, 2, 3): the ends of each.
+    uncorrected_xyz: Array | None = None  # The path before loops corrected it.
 
 
 def write_report(path: Path, data: ReportData) -> None:
@@ -93,6 +95,11 @@ def _lines(data: ReportData, path_xyz: Array) -> Iterator[Line]:
             shown[:-1] |= shown[1:].copy()  # Each step takes the state of the pose it ends at.
             if shown.any():
                 yield Line(name, np.where(shown[:, None], path_xyz, np.nan), colour)
+    if data.uncorrected_xyz is not None:
+        yield Line('before loops', data.uncorrected_xyz, '#c084fc', thin=True)
+    if data.loops is not None and len(data.loops):
+        breaks = np.full((len(data.loops), 1, 3), np.nan)
+        yield Line('loops', np.hstack([data.loops, breaks]).reshape(-1, 3), '#f0f', dotted=True)
     if data.comparison:
         yield Line('truth', data.comparison.truth_poses[:, :3, 3], '#ffffff', thin=True)
 

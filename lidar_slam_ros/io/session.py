@@ -4,6 +4,7 @@ import hashlib
 import json
 import re
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from lidar_slam_ros.errors import InputError
 from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.io.atomic import replacing, write_text
+from lidar_slam_ros.io.g2o import write_g2o_3d
 from lidar_slam_ros.io.text import read_text
 from lidar_slam_ros.records import Array, Keyframe, Loop
 
@@ -53,6 +55,7 @@ class SessionWriter:
             'loops': [{'older': loop.older, 'newer': loop.newer,
                        'older_from_newer': _pose_list(loop.older_from_newer),
                        'covariance': loop.covariance.ravel().tolist()} for loop in session.loops]}))
+        _write_graph(self.folder / 'graph.g2o', session)
         for name in present - {entry['points'] for entry in entries}:
             if _POINTS_FILE.fullmatch(name):
                 (self.folder / 'keyframes' / name).unlink()
@@ -69,9 +72,19 @@ class SessionWriter:
                 np.save(temporary, points, allow_pickle=False)
         return {'stamp_ns': keyframe.stamp_ns, 'points': self._files[key],
                 'grid_from_base': _pose_list(keyframe.grid_from_base),
+                'odom_from_base': _pose_list(keyframe.odom_from_base),
                 'covariance': keyframe.covariance.ravel().tolist(),
                 'gravity': None if keyframe.gravity is None else keyframe.gravity.tolist(),
                 'at_rest': keyframe.at_rest, 'sample_count': keyframe.sample_count}
+
+
+def _write_graph(path: Path, session: Session) -> None:
+    edges = [(a.index, b.index, rigid.inverse(a.odom_from_base) @ b.odom_from_base, b.covariance)
+             for a, b in pairwise(session.keyframes)]
+    edges += [(loop.older, loop.newer, loop.older_from_newer, loop.covariance)
+              for loop in session.loops]
+    poses = np.array([keyframe.grid_from_base for keyframe in session.keyframes]).reshape(-1, 4, 4)
+    write_g2o_3d(path, session.map_from_grid @ poses, edges)
 
 
 def read_session(folder: Path) -> Session:
@@ -109,7 +122,7 @@ def _keyframe(folder: Path, index: int, entry: dict[str, Any]) -> Keyframe:
         raise ValueError(f'{entry["points"]} does not hold points')
     return Keyframe(
         index, int(entry['stamp_ns']), _pose(entry['grid_from_base']),
-        _numbers(entry['covariance'], 6, 6),
+        _pose(entry['odom_from_base']), _numbers(entry['covariance'], 6, 6),
         None if entry['gravity'] is None else _numbers(entry['gravity'], 3), bool(entry['at_rest']),
         np.array(points['xyz']), np.array(points['intensity']), np.array(points['label']),
         int(entry['sample_count']))

@@ -4,6 +4,7 @@ import numpy as np
 
 from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.geometry.voxels import VoxelSet
+from lidar_slam_ros.mapping.gathering import Gathered
 from lidar_slam_ros.mapping.ground_normals import GroundNormals
 from lidar_slam_ros.matching.alignment import Scan, align, seen_part
 from lidar_slam_ros.matching.feature_map import FeatureMap
@@ -11,6 +12,8 @@ from lidar_slam_ros.records import Array, Label
 
 _INITIAL_VOXEL_M = 0.25
 _ITERATIONS = 15
+_MATCHED_POINTS = 3000
+_LEEWAY = np.diag(np.repeat([2e-3**2, 1e-4**2], 3))
 _SLIGHT_SHIFT = 0.2  # Of the map's noise.
 
 
@@ -33,13 +36,21 @@ class GlobalMap:
         self.features.insert(world, label, grid_from_base[:3, 3])
         self.features.surfaces.refit()
 
-    def refine(self, guess: Array, covariance: Array, xyz: Array, label: Array,
-               blind: Array) -> Array:
-        """Return a better pose of the points' frame, unchanged along the motions `blind`."""
+    def emptied(self) -> 'GlobalMap':
+        """Return a map with no points that knows the same noise."""
+        empty = GlobalMap(self._protects)
+        empty.features.noise_m = self.features.noise_m
+        return empty
+
+    def refine(self, guess: Array, cloud: Gathered) -> Array:
+        """Return a better pose of a cloud, unchanged along the motions that it cannot see."""
+        label = cloud.label[:_MATCHED_POINTS]
+        scan = Scan.rigid(guess, cloud.xyz[:_MATCHED_POINTS], label)
+        blind = (cloud.blind.reshape(-1, 3) @ guess[:3, :3].T).reshape(-1, 6)
+        covariance = rigid.turned_covariance(guess[:3, :3], cloud.covariance) + _LEEWAY
         if len(blind):
             seen = seen_part(blind)
             covariance = seen @ covariance @ seen.T
-        scan = Scan.rigid(guess, xyz, label)
         prior = np.zeros((12, 12))
         prior[:6, :6] = covariance
         ground = GroundNormals.between(scan.origin + scan.arms[label == Label.GROUND], scan.origin,

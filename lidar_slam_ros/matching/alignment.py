@@ -74,6 +74,12 @@ class Alignment:
         normals[self.matches.point[sure]] = self.matches.planes[sure, :3]
         return normals
 
+    def covariance(self, noise_m: float) -> Array:
+        """Return the 6x6 covariance of the pose, with room for the errors that points share."""
+        shared = pose_prior(0.2 * noise_m, 0.01 * noise_m)[:6, :6]
+        covariance: Array = 4 * np.linalg.inv(self.information[:6, :6] + 1e-4 * np.eye(6))
+        return covariance + shared
+
     @property
     def shift_m(self) -> float:
         """How far the correction moves the points across their planes, as a weighted RMS."""

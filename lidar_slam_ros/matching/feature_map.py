@@ -21,10 +21,25 @@ class Matches:
 class FeatureMap:
     """Surface and edge points, kept apart."""
 
-    def __init__(self, max_voxels: int | None = None) -> None:
-        self.surfaces = SurfaceMap(max_voxels)
-        self.edges = SurfaceMap(max_voxels and max_voxels // 4, cached_patches=1 << 13)
+    def __init__(self, max_voxels: int | None = None, cached_patches: int = 1 << 16) -> None:
+        self.surfaces = SurfaceMap(max_voxels, cached_patches)
+        self.edges = SurfaceMap(max_voxels and max_voxels // 4, cached_patches // 8)
         self.noise_m = 0.02
+
+    @classmethod
+    def of_surfaces(cls, xyz: Array) -> 'FeatureMap':
+        """Return the map of float64 points with no edges, seen from the origin."""
+        built = cls(cached_patches=1 << 13)
+        built.surfaces.insert(xyz, np.zeros(3))
+        built.measure_noise(xyz)
+        return built
+
+    def measure_noise(self, xyz: Array) -> None:
+        """Set the noise from some of the map's own points."""
+        probes = np.ascontiguousarray(xyz[::len(xyz) // 400 + 1])
+        for _ in range(2):
+            self.learn_noise(self.match(probes, np.zeros(len(probes), np.uint8),
+                                        np.zeros(len(probes))), share=1.0)
 
     def insert(self, xyz: Array, label: Array, origin: Array) -> None:
         """Add float64 points that were seen from `origin`."""
@@ -42,11 +57,11 @@ class FeatureMap:
         found = np.flatnonzero(planes[:, VARIANCE])
         return Matches(np.concatenate([flat, sharp.repeat(2)])[found], planes.take(found, 0))
 
-    def learn_noise(self, matches: Matches) -> None:
+    def learn_noise(self, matches: Matches, share: float = 0.2) -> None:
         """Follow the scatter of the matched patches, which tells a flat patch from a bent one."""
         scatter = matches.planes[::4, SCATTER]
         if len(scatter) >= 10:
             rank = 2 * len(scatter) // 3
             measured = float(np.sqrt(np.partition(scatter, rank)[rank]))
             measured = min(max(measured, _LEAST_NOISE_M), _MOST_NOISE_M)
-            self.noise_m += 0.2 * (measured - self.noise_m)
+            self.noise_m += share * (measured - self.noise_m)

@@ -11,7 +11,7 @@ from lidar_slam_ros.config import Config
 from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.io.atomic import write_text
 from lidar_slam_ros.io.clouds import write_pcd
-from lidar_slam_ros.io.session import Session, SessionWriter
+from lidar_slam_ros.io.session import SessionWriter
 from lidar_slam_ros.io.trajectory import write_tum
 from lidar_slam_ros.mapping.stage import LoamMapping
 from lidar_slam_ros.records import Array
@@ -43,7 +43,7 @@ class MapSaver:
             (folder / 'session').mkdir(parents=True)
             self._writer = SessionWriter(folder / 'session')
         folder = self._writer.folder.parent
-        self._writer.write(Session(mapping.keyframes, mapping.map_from_grid, mapping.resolution_m))
+        self._writer.write(mapping.session())
         write_tum(folder / 'trajectory.tum', mapping.trajectory())
         write_text(self._root / _ANCHOR, json.dumps(
             {'odometry_session': self._session, 'map_from_odom': map_from_odom.tolist()}))

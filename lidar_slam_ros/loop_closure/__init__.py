@@ -1,0 +1,1 @@
+"""Loop closure: places seen twice, and the pose graph that they correct."""

@@ -1,0 +1,119 @@
+"""The pose graph of the keyframes, solved incrementally by GTSAM's iSAM2."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import gtsam
+import numpy as np
+
+from lidar_slam_ros.geometry import rigid
+from lidar_slam_ros.loop_closure.chain import Chain
+from lidar_slam_ros.records import Array, Fix, Loop
+
+_ROTATION_FIRST = np.ix_([3, 4, 5, 0, 1, 2], [3, 4, 5, 0, 1, 2])
+# One bias of the accelerometer tilts many keyframes alike, so each may count for little.
+_GRAVITY_SIGMA_RAD = 0.03
+_HUBER_SIGMAS = 4.0
+_MOST_UPDATES = 12
+
+
+def _noise(covariance: Array, robust: bool = False) -> Any:
+    model = gtsam.noiseModel.Gaussian.Covariance(covariance[_ROTATION_FIRST])
+    if robust:
+        return gtsam.noiseModel.Robust.Create(
+            gtsam.noiseModel.mEstimator.Huber.Create(_HUBER_SIGMAS), model)
+    return model
+
+
+def _gravity_factor(key: int, gravity: Array) -> Any:
+    arguments = (key, gtsam.Unit3(np.array([0.0, 0.0, -1.0])),
+                 gtsam.noiseModel.Isotropic.Sigma(2, _GRAVITY_SIGMA_RAD), gtsam.Unit3(gravity))
+    # GTSAM 4.3 renamed the class.
+    return (getattr(gtsam, 'AttitudeFactorPose3', None) or gtsam.Pose3AttitudeFactor)(*arguments)
+
+
+class Graph:
+    """Odometry edges, gravity priors, loops and fixes. A failed update leaves it as it was."""
+
+    def __init__(self, chain: Chain) -> None:
+        self._chain = chain
+        self._loops: list[Loop] = []
+        self._fixes: list[Fix] = []
+        self._clear()
+
+    def _clear(self) -> None:
+        parameters = gtsam.ISAM2Params()
+        parameters.setFactorization('QR')  # Sigmas span five orders of magnitude.
+        parameters.setRelinearizeThreshold(0.01)
+        parameters.relinearizeSkip = 1
+        self._solver = gtsam.ISAM2(parameters)
+        self._count = 0
+
+    def update(self, guesses: Array, loops: Iterable[Loop] = (), fixes: Iterable[Fix] = (),
+               without: Iterable[Loop] = ()) -> str:
+        """Catch up with the chain and change the constraints. Return why it failed, if it did.
+
+        `guesses` holds a pose for every keyframe.
+        """
+        loops, fixes, dropped = list(loops), list(fixes), {id(loop) for loop in without}
+        kept = [loop for loop in self._loops if id(loop) not in dropped] if dropped else self._loops
+        try:
+            if dropped or not self._count:
+                self._clear()
+                self._solve(guesses, kept + loops, self._fixes + fixes)
+            else:
+                self._solve(guesses, loops, fixes)
+        except (RuntimeError, ValueError, IndexError) as error:
+            self._clear()  # iSAM2 is left half updated, so the next update builds it anew.
+            return ' '.join(str(error).split())[:200] or type(error).__name__
+        self._loops = kept
+        self._loops += loops
+        self._fixes += fixes
+        return ''
+
+    def _solve(self, guesses: Array, loops: list[Loop], fixes: list[Fix]) -> None:
+        factors, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
+        for index in range(self._count, len(self._chain.keyframes)):
+            values.insert(index, gtsam.Pose3(guesses[index]))
+            keyframe = self._chain.keyframes[index]
+            if index:
+                factors.add(gtsam.BetweenFactorPose3(
+                    index - 1, index, gtsam.Pose3(self._chain.between(index - 1, index)),
+                    _noise(keyframe.covariance)))
+            else:
+                # Loose, so that gravity and fixes can turn the graph whole and need not bend it.
+                factors.add(gtsam.PriorFactorPose3(0, gtsam.Pose3(guesses[0]),
+                                                   _noise(np.diag(np.repeat([1.0, 0.01], 3)))))
+            if keyframe.gravity is not None:
+                factors.add(_gravity_factor(index, keyframe.gravity))
+        for loop in loops:
+            factors.add(gtsam.BetweenFactorPose3(
+                loop.older, loop.newer, gtsam.Pose3(loop.older_from_newer),
+                _noise(loop.covariance, robust=True)))
+        for fix in fixes:
+            factors.add(gtsam.PriorFactorPose3(fix.keyframe, gtsam.Pose3(fix.grid_from_base),
+                                               _noise(fix.covariance, robust=True)))
+        self._count = len(self._chain.keyframes)
+        self._solver.update(factors, values)
+        before = guesses[-1]
+        for _ in range(_MOST_UPDATES):
+            after = self._pose(self._count - 1)
+            if not np.isfinite(after).all():
+                raise ValueError('the solution is not finite')
+            if np.abs(after - before).max() < 1e-3:
+                break
+            before = after
+            self._solver.update()
+
+    def _pose(self, index: int) -> Array:
+        pose: Array = self._solver.calculateEstimatePose3(index).matrix()
+        return pose
+
+    def poses(self, indices: Iterable[int]) -> Array:
+        """Return keyframes' poses in the grid frame, which the first one defines if no fix does."""
+        poses = np.array([self._pose(index) for index in indices])
+        if self._fixes:
+            return poses
+        anchored: Array = (self._chain.keyframes[0].grid_from_base @ rigid.inverse(self._pose(0))
+                           @ poses)
+        return anchored

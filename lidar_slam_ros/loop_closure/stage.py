@@ -1,0 +1,168 @@
+"""The loop closure stage (Li ch. 4)."""
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lidar_slam_ros.config import Config
+from lidar_slam_ros.geometry import rigid
+from lidar_slam_ros.loop_closure.ballot import Ballot
+from lidar_slam_ros.loop_closure.chain import Chain, Rows
+from lidar_slam_ros.loop_closure.places import Places
+from lidar_slam_ros.loop_closure.verification import SOURCE_KEYFRAMES, Verifier, submap, upright
+from lidar_slam_ros.notices import Notices
+from lidar_slam_ros.records import Array, Correction, Fix, Keyframe, Loop
+
+if TYPE_CHECKING:
+    from lidar_slam_ros.loop_closure.graph import Graph
+
+_PAUSE_AFTER_MISS_M, _PAUSE_AFTER_LOOP_M = 2.0, 4.0
+_LEAST_KEYFRAMES_APART = 12
+_LEAST_LIKENESS = 0.8
+_MOST_COMPARED = 2000
+_SLIGHT_M = 0.1
+_SURE_GUESS_M = 1.0
+_WORTH_REBUILDING_M, _WORTH_SAVING_M = 0.03, 0.01
+_LEVER_M = 10.0  # Turns a rotation into a distance.
+
+
+class LoopClosure:
+    """Finds loops among keyframes, and says where the keyframes then belong."""
+
+    def __init__(self, config: Config) -> None:
+        self._limits = config.loop_closure
+        self._chain = Chain(self._limits.max_drift)
+        self._ballot = Ballot(self._chain)
+        self._places = Places()
+        self._graph: Graph | None = None
+        self._poses = Rows(4, 4)  # As last corrected, and carried on by odometry.
+        self._positions = Rows(3)
+        self._next_search_m = 0.0
+        self._has_fixes = False
+        self._is_solved = False
+        self.notices = Notices()
+
+    @property
+    def loops(self) -> list[Loop]:
+        """The loops that are believed."""
+        return self._ballot.accepted
+
+    @property
+    def poses(self) -> Array:
+        """Every keyframe's pose in the grid frame."""
+        return self._poses.all
+
+    def add(self, keyframe: Keyframe) -> Correction | None:
+        """Take the next keyframe, and return a correction if the loops or the poses changed."""
+        self._chain.append(keyframe)
+        newest = len(self._chain.keyframes) - 1
+        self._poses.append(self.poses[-1] @ self._chain.between(newest - 1, newest) if newest
+                           else keyframe.grid_from_base)
+        self._positions.append(self.poses[-1, :3, 3])
+        fixes = [] if keyframe.fix is None else [keyframe.fix]
+        added: list[Loop] = []
+        outvoted: list[Loop] = []
+        if self._limits.enabled:
+            source = submap(self._chain, newest, newest - SOURCE_KEYFRAMES + 1, newest)
+            self._places.append(rigid.transform(upright(self._chain, newest), source))
+            # Where a prior holds the pose, a loop has nothing to add.
+            if not fixes and (loop := self._find_loop(source)) is not None:
+                claimed = self.poses[loop.older] @ loop.older_from_newer
+                added, outvoted = self._ballot.cast(
+                    loop, _distance(claimed, self.poses[-1]) < _SLIGHT_M)
+                self._next_search_m = self._chain.travel_m.all[-1] + (
+                    _PAUSE_AFTER_LOOP_M if added else 0.0)
+        return self._constrain(added, fixes, outvoted) if added or fixes else None
+
+    def add_fix(self, fix: Fix) -> Correction | None:
+        """Take a keyframe's measured pose."""
+        return self._constrain([], [fix], []) if fix.keyframe < len(self.poses) else None
+
+    def finish(self) -> Correction | None:
+        """Return the graph's solution, if it is worth more than the corrections so far."""
+        if self._graph is None or not self._is_solved or self._graph.update(self.poses):
+            return None
+        poses = self._graph.poses(range(len(self.poses)))
+        shift_m = np.linalg.norm(poses[:, :3, 3] - self._positions.all, axis=1).max()
+        return self._correct(poses) if self._has_fixes or shift_m > _WORTH_SAVING_M else None
+
+    def _find_loop(self, source: Array) -> Loop | None:
+        newest, travel_m = len(self.poses) - 1, self._chain.travel_m.all[-1]
+        if travel_m < self._next_search_m or len(source) < 100:
+            return None
+        verifier = None
+        for older, guess in self._candidates(source):
+            self._next_search_m = travel_m + (0 if self._ballot.is_waiting else _PAUSE_AFTER_MISS_M)
+            verifier = verifier or Verifier(self._chain, self._limits, source)
+            loop = (verifier.anywhere(older, self._chain.reach(older, newest)[1]) if guess is None
+                    else verifier.near(older, guess))
+            if loop is not None and self._chain.allows(loop):
+                return loop
+        return None
+
+    def _candidates(self, source: Array) -> Iterator[tuple[int, Array | None]]:
+        """Yield the nearest old keyframe with its relative pose, then the one most alike."""
+        newest, travel_m = len(self.poses) - 1, self._chain.travel_m.all
+        # In the open, passes that are farther apart still see the same.
+        radius_m = max(self._limits.search_radius_m,
+                       0.7 * float(np.median(np.linalg.norm(source[::20], axis=1))))
+        apart_m = max(self._limits.min_travel_m, 3 * radius_m)
+        end = min(int(travel_m.searchsorted(travel_m[-1] - apart_m)),
+                  newest - _LEAST_KEYFRAMES_APART)
+        if end <= 0:
+            return
+        offsets = self._positions.all[:end] - self._positions.all[-1]
+        distances = np.sqrt(np.einsum('ij,ij->i', offsets, offsets))
+        if (near := np.flatnonzero(distances < radius_m)).size:
+            # The earliest pass has drifted least.
+            first_pass = near[near < near[0] + _LEAST_KEYFRAMES_APART]
+            older = int(first_pass[distances[first_pass].argmin()])
+            yield older, rigid.inverse(self.poses[older]) @ self.poses[-1]
+        doubt_m = self._chain.reach(self.loops[-1].newer if self.loops else 0, newest)[0]
+        reachable = np.flatnonzero(distances < radius_m + doubt_m)
+        if doubt_m > _SURE_GUESS_M and reachable.size:
+            reachable = reachable[::len(reachable) // _MOST_COMPARED + 1]
+            likeness = self._places.likeness(reachable)
+            for k in np.argsort(-likeness, kind='stable')[:20]:
+                older = int(reachable[k])
+                if likeness[k] > _LEAST_LIKENESS and (
+                        distances[older] < radius_m + self._chain.reach(older, newest)[0]):
+                    yield older, None
+                    return
+
+    def _constrain(self, loops: list[Loop], fixes: list[Fix],
+                   outvoted: list[Loop]) -> Correction | None:
+        try:
+            from lidar_slam_ros.loop_closure.graph import Graph
+        except ImportError as error:
+            self._ballot.withdraw(loops)
+            self.notices.warn(f'The pose graph is not solved, since GTSAM does not load ({error}). '
+                              'Install it with `pip install gtsam`.')
+            return None
+        self._graph = self._graph or Graph(self._chain)
+        if failure := self._graph.update(self.poses, loops, fixes, outvoted):
+            self._ballot.withdraw(loops)
+            self._ballot.accepted += outvoted
+            self.notices.warn(f'An update of the pose graph was rejected: {failure}')
+            return None
+        self._is_solved = True
+        self._has_fixes |= bool(fixes)
+        newest = self._graph.poses([len(self.poses) - 1])[0]
+        if outvoted or _distance(newest, self.poses[-1]) > _WORTH_REBUILDING_M:
+            return self._correct(self._graph.poses(range(len(self.poses))))
+        return Correction(list(self.loops), np.empty((0, 4, 4))) if loops else None
+
+    def _correct(self, poses: Array) -> Correction:
+        for index, keyframe in enumerate(self._chain.keyframes):
+            if not keyframe.at_rest:
+                break
+            poses[index] = poses[0]  # The initial map stays in one piece.
+        self.poses[:], self._positions.all[:] = poses, poses[:, :3, 3]
+        return Correction(list(self.loops), poses)
+
+
+def _distance(first: Array, second: Array) -> float:
+    step = rigid.step_between(first, second)
+    return math.hypot(*step[:3]) + _LEVER_M * math.hypot(*step[3:])

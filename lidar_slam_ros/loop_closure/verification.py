@@ -1,0 +1,96 @@
+"""Measuring a loop: submaps registered point to plane, and checked."""
+
+import numpy as np
+
+from lidar_slam_ros.config import LoopClosureLimits
+from lidar_slam_ros.geometry import rigid
+from lidar_slam_ros.geometry.voxels import VoxelSet
+from lidar_slam_ros.loop_closure.chain import Chain
+from lidar_slam_ros.matching.agreement import agreement, own_normals
+from lidar_slam_ros.matching.alignment import Scan, align, pose_prior
+from lidar_slam_ros.matching.coarse import PlanView
+from lidar_slam_ros.matching.feature_map import FeatureMap
+from lidar_slam_ros.records import Array, Label, Loop
+
+SOURCE_KEYFRAMES = 3
+_TARGET_KEYFRAMES = 4  # On each side.
+_SOURCE_POINTS = 2000
+_MAPPED_M = 1.0
+_ITERATIONS = 25
+_YAW_STEP_RAD = 0.06
+
+
+def submap(chain: Chain, centre: int, first: int, last: int) -> Array:
+    """Return the even samples of some keyframes, in the base frame of one of them."""
+    clouds = []
+    for index in range(max(first, 0), min(last + 1, len(chain.keyframes))):
+        keyframe = chain.keyframes[index]
+        # Across a blind stretch the keyframes do not fit together, and seem to see along it.
+        low, high = sorted((index, centre))
+        if all(k.covariance[:3, :3].trace() < 0.1**2 for k in chain.keyframes[low + 1:high + 1]):
+            sample = slice(keyframe.sample_count)
+            clouds.append(rigid.transform(
+                chain.between(centre, index),
+                keyframe.xyz[sample][keyframe.label[sample] != Label.EDGE]))
+    return np.concatenate(clouds)
+
+
+def upright(chain: Chain, index: int) -> Array:
+    """Return the rotation that levels a keyframe's base frame and keeps its odometry's heading."""
+    keyframe = chain.keyframes[index]
+    rotation = keyframe.odom_from_base[:3, :3]
+    if keyframe.gravity is not None:
+        rotation = rigid.rotation_between(rotation @ keyframe.gravity, (0, 0, -1)) @ rotation
+    return rigid.pose(rotation)
+
+
+class Verifier:
+    """Registers the newest keyframes with older places."""
+
+    def __init__(self, chain: Chain, limits: LoopClosureLimits, source: Array) -> None:
+        """`source` is the newest submap, in the newest keyframe's base frame."""
+        self._chain, self._limits = chain, limits
+        self._newer = len(chain.keyframes) - 1
+        self._source = source
+        self._sample = np.ascontiguousarray(source[::len(source) // _SOURCE_POINTS + 1])
+        self._normals = own_normals(FeatureMap.of_surfaces(source), self._sample)
+
+    def near(self, older: int, older_from_newer: Array) -> Loop | None:
+        """Return the loop, if there is one within a metre or so of a guess."""
+        return self._refine(older, self._target(older), older_from_newer)
+
+    def anywhere(self, older: int, turn_rad: float) -> Loop | None:
+        """Return the loop, if there is one whose heading is within `turn_rad` of the odometry's."""
+        target = self._target(older)
+        level_from_older, level_from_newer = (upright(self._chain, k) for k in (older, self._newer))
+        source = rigid.transform(level_from_newer, self._source)
+        reach_m = max(float(np.percentile(np.hypot(source[:, 0], source[:, 1]), 95)), 8.0)
+        near = target[np.linalg.norm(target, axis=1) < 1.5 * reach_m]
+        if not len(near):
+            return None
+        steps = int(min(turn_rad, np.pi) / _YAW_STEP_RAD + 1)
+        poses = PlanView(rigid.transform(level_from_older, near), reach_m / 40, reach_m).locate(
+            source, np.arange(-steps, steps + 1) * _YAW_STEP_RAD, count=1)
+        if not poses:
+            return None
+        return self._refine(older, target, level_from_older.T @ poses[0] @ level_from_newer)
+
+    def _target(self, older: int) -> Array:
+        # Keyframes at rest all show the same, so they count as one.
+        moving = next((k.index for k in self._chain.keyframes if not k.at_rest), 0)
+        return submap(self._chain, older, older - _TARGET_KEYFRAMES,
+                      max(older, moving) + _TARGET_KEYFRAMES)
+
+    def _refine(self, older: int, cloud: Array, guess: Array) -> Loop | None:
+        target, mapped = FeatureMap.of_surfaces(cloud), VoxelSet(_MAPPED_M)
+        mapped.add(cloud)
+        scan = Scan.rigid(guess, self._sample, np.zeros(len(self._sample), np.uint8))
+        alignment = align(target, scan, pose_prior(2.0, 0.1), _ITERATIONS,
+                          doubt=pose_prior(0.4, 0.02)[:6, :6])
+        pose = rigid.nudged(guess, alignment.correction)
+        found = agreement(alignment, self._normals @ pose[:3, :3].T, pose[:3, 3], target.noise_m,
+                          ~mapped.lacks(alignment.world))
+        if not found.reaches(self._limits.min_overlap, self._limits.min_strength):
+            return None
+        covariance = rigid.turned_covariance(pose[:3, :3].T, alignment.covariance(target.noise_m))
+        return Loop(older, self._newer, pose, covariance)

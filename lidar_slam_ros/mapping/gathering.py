@@ -1,0 +1,90 @@
+"""Gathering tracked scans into the cloud of a keyframe."""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from lidar_slam_ros.config import Config
+from lidar_slam_ros.geometry import rigid
+from lidar_slam_ros.localizability.judge import State, verdict_on
+from lidar_slam_ros.localizability.model import View, assess
+from lidar_slam_ros.records import Array, Motion, TrackedScan
+
+_LEAST_INTERVAL_S = 0.95  # A spinning planar scanner needs a second to see all round.
+_MOST_SCANS = 30
+_INITIAL_KEYFRAMES = 5  # A longer rest adds nothing more until it ends.
+_LEAST_COVARIANCE = np.diag(np.repeat([3e-4**2, 1e-5**2], 3))
+
+
+@dataclass(frozen=True, slots=True)
+class Gathered:
+    """Scans as one cloud in the last one's base frame, shuffled so that any head is a sample."""
+
+    last: TrackedScan
+    xyz: Array
+    intensity: Array
+    label: Array
+    covariance: Array  # Of the motion since the cloud before, on the base frame's axes.
+    blind: Array  # The (k, 6) motions that the scans cannot see, on the base frame's axes.
+
+
+class Gatherer:
+    """Holds the scans since the last keyframe, and knows when the next is due."""
+
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self._scans: deque[TrackedScan] = deque(maxlen=_MOST_SCANS)
+        self._last: Motion | None = None  # At the last keyframe, or at the start.
+        self._count = 0
+        self._random = np.random.default_rng(0)
+
+    def add(self, scan: TrackedScan, hurry: bool = False) -> Gathered | None:
+        """Take a scan, and return a cloud if one is due. `hurry` asks for one each second."""
+        self._last = self._last or scan.motion
+        rest_is_over = bool(self._scans) and self._scans[-1].at_rest and not scan.at_rest
+        gathered = self.close() if rest_is_over else None
+        self._scans.append(scan)
+        return gathered or (self.close() if self._is_due(self._last, scan, hurry) else None)
+
+    def close(self) -> Gathered | None:
+        """Return the cloud of the scans in hand, if there are any."""
+        if not self._scans or self._last is None:
+            return None
+        scans, motion = list(self._scans), self._scans[-1].motion
+        base_from_odom = rigid.inverse(motion.odom_from_base)
+        poses = [(base_from_odom @ scan.motion.odom_from_base).astype(np.float32) for scan in scans]
+        arms = [scan.xyz @ pose[:3, :3].T for pose, scan in zip(poses, scans, strict=True)]
+        views = [View.of(pose[:3, 3].astype(float), arm[::2], scan.normal[::2] @ pose[:3, :3].T)
+                 for pose, arm, scan in zip(poses, arms, scans, strict=True)]
+        xyz = np.concatenate([arm + pose[:3, 3] for pose, arm in zip(poses, arms, strict=True)])
+        order = self._random.permutation(len(xyz))
+        gathered = Gathered(
+            scans[-1], xyz.take(order, 0), np.concatenate([s.intensity for s in scans])[order],
+            np.concatenate([s.label for s in scans])[order], _motion_covariance(self._last, motion),
+            verdict_on(assess(views, np.zeros(3)), self._config.localizability,
+                       State.DEGENERATE).blind)
+        self._scans.clear()
+        self._last, self._count = motion, self._count + 1
+        return gathered
+
+    def _is_due(self, last: Motion, scan: TrackedScan, hurry: bool) -> bool:
+        sweeps = (scan.motion.stamp_ns - last.stamp_ns) * 1e-9 / _LEAST_INTERVAL_S
+        if sweeps >= 1 and (hurry or not self._count):
+            return True
+        if scan.at_rest:
+            return self._count < _INITIAL_KEYFRAMES and sweeps >= min(self._count + 1, 3)
+        step = rigid.step_between(last.odom_from_base, scan.motion.odom_from_base)
+        travel = math.hypot(*step[:3]) / self._config.mapping.keyframe_distance_m
+        turn = math.hypot(*step[3:]) / self._config.mapping.keyframe_angle_rad
+        return travel >= 5 or (sweeps >= 1 and max(travel, turn) >= 1)
+
+
+def _motion_covariance(before: Motion, after: Motion) -> Array:
+    """Return what the odometry's covariance gained between two poses, on the later one's axes."""
+    travel = after.odom_from_base[:3, 3] - before.odom_from_base[:3, 3]
+    gain = after.pose_covariance - rigid.shifted_covariance(travel, before.pose_covariance)
+    covariance: Array = rigid.turned_covariance(after.odom_from_base[:3, :3].T,
+                                                rigid.positive_part(gain))
+    return covariance + _LEAST_COVARIANCE

@@ -1,0 +1,55 @@
+"""Judging a registration by the surfaces that tell one place from the next."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lidar_slam_ros.geometry.surface_map import VARIANCE
+from lidar_slam_ros.localizability.model import View, assess
+from lidar_slam_ros.matching.alignment import Alignment
+from lidar_slam_ros.matching.feature_map import FeatureMap
+from lidar_slam_ros.records import Array
+
+_ON_SURFACE_M, _ON_SURFACE_NOISES = 0.05, 4.0
+
+
+@dataclass(frozen=True, slots=True)
+class Agreement:
+    """How well aligned points lie on a map."""
+
+    overlap: float  # The share of the points on planes that lie on the map's planes.
+    least_overlap: float  # The same among mapped points that face one way, for the worst way.
+    strength: float  # The least localizability of the points that lie on the map.
+    on_map: Array  # A mask of the points.
+
+    def reaches(self, overlap: float, strength: float) -> bool:
+        """Tell whether the fit is this good. The few faces that look one way may fit less well."""
+        return (self.overlap >= overlap and self.least_overlap >= 0.75 * overlap
+                and self.strength >= strength)
+
+
+def own_normals(own: FeatureMap, xyz: Array) -> Array:
+    """Return the normals of points in a map of their own cloud; zero where it is not flat."""
+    planes = own.surfaces.match_planes(np.ascontiguousarray(xyz), np.zeros(len(xyz)), own.noise_m)
+    normals: Array = planes[:, :3] * (planes[:, VARIANCE, None] < 0.15**2)
+    return normals
+
+
+def agreement(alignment: Alignment, normals: Array, origin: Array, noise_m: float,
+              mapped: Array) -> Agreement:
+    """Compare the points' own normals, on the map's axes, with the planes that they matched.
+
+    Two corridors agree in floor and walls. They differ in the few faces that look along them. The
+    mask `mapped` leaves out the points of which the map can know nothing.
+    """
+    point, planes = alignment.matches.point, alignment.matches.planes
+    on_map = np.zeros(len(normals), bool)
+    on_map[point[(np.abs(alignment.residual) < _ON_SURFACE_M + _ON_SURFACE_NOISES * noise_m)
+                 & (np.abs((planes[:, :3] * normals[point]).sum(1)) > 0.8)]] = True
+    if not on_map.any():
+        return Agreement(0.0, 0.0, 0.0, on_map)
+    facing = np.abs(normals @ np.linalg.eigh(normals.T @ normals)[1]) > 0.6
+    view = View.of(origin, alignment.world[on_map] - origin, normals[on_map])
+    shares = facing[on_map].sum(0) / np.maximum(facing[mapped | on_map].sum(0), 1)
+    return Agreement(float(on_map.sum() / normals.any(1).sum()), float(shares.min()),
+                     float(assess([view], origin).strengths.min()), on_map)
