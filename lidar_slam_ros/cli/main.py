@@ -17,6 +17,7 @@ VERBS = {
     'play': 'publish a recording for the nodes, where `ros2 bag` is not installed',
     'simulate': 'write a simulated flight as a bag, with its truth',
     'evaluate': 'compare a trajectory with the truth',
+    'localizability': 'predict where a flight over a map would fail, and where to put UWB anchors',
     'optimize': 'optimise a 2D or 3D pose graph in g2o format',
 }
 

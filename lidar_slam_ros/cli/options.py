@@ -22,13 +22,19 @@ def add_site(parser: argparse.ArgumentParser) -> None:
     parser.add_argument('--initial-pose', type=float, nargs=4, metavar=('X', 'Y', 'Z', 'YAW'),
                         help="the base frame's start in the map frame (m, rad)")
     add_anchors(parser)
+    parser.add_argument('--prior-map', type=Path, metavar='PATH',
+                        help='localise in a result folder, a point cloud or a mesh of the site')
+    parser.add_argument('--reference-mesh', type=Path, metavar='PATH',
+                        help='a mesh of the inspected object, whose frame becomes the map frame')
 
 
 def add_anchors(parser: argparse.ArgumentParser) -> None:
-    """Add --uwb-anchor."""
+    """Add --uwb-anchor and --uwb-anchors."""
     parser.add_argument('--uwb-anchor', action='append', nargs=4, default=[],
                         metavar=('NAME', 'X', 'Y', 'Z'),
                         help="a UWB anchor's position in the map frame (m); may be repeated")
+    parser.add_argument('--uwb-anchors', type=Path, metavar='FILE',
+                        help='a text file of anchors, in rows of name x y z')
 
 
 def overrides(args: argparse.Namespace) -> list[str]:
@@ -36,7 +42,14 @@ def overrides(args: argparse.Namespace) -> list[str]:
     settings = list(args.set)
     if getattr(args, 'initial_pose', None):
         settings.append(f'mapping.initial_pose={args.initial_pose}')
-    if anchors := getattr(args, 'uwb_anchor', None):
+    for flag, key in (('prior_map', 'map_path'), ('reference_mesh', 'mesh_path')):
+        if path := getattr(args, flag, None):
+            settings.append(f'prior.{key}={json.dumps(str(path.absolute()), ensure_ascii=False)}')
+    anchors = list(getattr(args, 'uwb_anchor', ()))
+    if getattr(args, 'uwb_anchors', None):
+        from lidar_slam_ros.io.anchors import read_anchors
+        anchors += [[name, *xyz] for name, xyz in read_anchors(args.uwb_anchors).items()]
+    if anchors:
         settings.append(f'uwb.anchor_names={json.dumps([name for name, *_ in anchors])}')
         settings.append(f'uwb.anchor_positions={json.dumps([v for a in anchors for v in a[1:]])}')
     return settings

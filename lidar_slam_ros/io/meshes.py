@@ -55,6 +55,9 @@ def read_mesh(path: Path) -> tuple[Array, Array]:
     if len(triangles) and (triangles.min() < 0 or triangles.max() >= len(vertices)
                            or not np.isfinite(vertices).all()):
         raise InputError(f'{path} is damaged (a vertex is missing or not finite); export it again')
+    if path.suffix.lower() == '.ply' and len(triangles) < _ply_counts(path).get(b'face', 0):
+        raise InputError(f'{path} is damaged (it declares more faces than it holds); export it '
+                         'again')
     a, b, c = vertices[triangles].transpose(1, 0, 2)
     triangles = triangles[np.cross(b - a, c - a).any(1)]
     if not len(triangles):

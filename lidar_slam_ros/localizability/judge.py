@@ -29,6 +29,12 @@ class Verdict:
     state: State
     blind: Array  # (k, 6) motions
 
+    @property
+    def slides(self) -> Array:
+        """The (k, 3) translations among the unseen motions."""
+        slides: Array = self.blind[~self.blind[:, 3:].any(1), :3]
+        return slides
+
 
 def verdict_on(localizability: Localizability, limits: LocalizabilityLimits,
                before: State = State.GOOD, is_whole: bool = True) -> Verdict:

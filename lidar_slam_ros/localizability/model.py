@@ -35,7 +35,10 @@ class Localizability:
     @property
     def directions(self) -> Array:
         """The (6, 3) unit directions of the translations and axes of the rotations."""
-        return np.concatenate([self.motions[:3, :3], self.motions[3:, 3:]])
+        directions = np.concatenate([self.motions[:3, :3], self.motions[3:, 3:]])
+        # An eigenvector's sign is arbitrary, so make its largest part positive.
+        directions *= np.sign(directions[np.arange(6), np.abs(directions).argmax(1)])[:, None]
+        return directions
 
 
 @kernel
@@ -124,9 +127,11 @@ def assess(views: Iterable[View], origin: Array) -> Localizability:
     return Localizability(strengths[order], motions[order], moments / count)
 
 
-def range_strengths(position: Array, anchors: Array, directions: Array) -> Array:
-    """Return the sum of the anchors' unit forces (4.10) along each of (k, 3) directions."""
-    forces = position - np.reshape(anchors, (-1, 3))
-    forces /= np.maximum(np.linalg.norm(forces, axis=1, keepdims=True), 1e-9)
-    strengths: Array = np.abs(forces @ directions.T).sum(0)
+def range_strengths(forces: Array, directions: Array) -> Array:
+    """Return the sum of (..., a, 3) unit forces of anchors (4.10) along (..., k, 3) directions.
+
+    As with a point, a force that lies nearly across a direction does not count.
+    """
+    along = np.abs(forces @ directions.swapaxes(-1, -2))
+    strengths: Array = (along * (along > _LEAST_FACING)).sum(-2)
     return strengths

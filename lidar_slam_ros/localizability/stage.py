@@ -39,8 +39,6 @@ class LocalizabilityMonitor:
                               'rested on the IMU and any UWB ranges. The localizability output '
                               'says when, and along which direction.')
         directions = verdict.localizability.directions
-        # An eigenvector's sign is arbitrary, so make its largest part positive.
-        directions *= np.sign(directions[np.arange(6), np.abs(directions).argmax(1)])[:, None]
         variances = (directions[:3] @ covariance * directions[:3]).sum(1)
         return Reading(scan.motion.stamp_ns, verdict.state, verdict.localizability.strengths,
                        directions, np.sqrt(np.maximum(variances, 0)), covariance)

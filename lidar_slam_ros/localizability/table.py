@@ -10,9 +10,10 @@ from lidar_slam_ros.localizability.stage import Reading
 from lidar_slam_ros.records import Array
 
 MOTIONS = [f'{kind}_{rank}' for kind in ('translation', 'rotation') for rank in (1, 2, 3)]
-COLUMNS = ['time', *(f'{motion}_strength' for motion in MOTIONS),
-           *(f'{motion}_{axis}' for motion in MOTIONS for axis in 'xyz'), 'state',
-           *(f'{motion}_sigma' for motion in MOTIONS[:3]), 'sigma_x', 'sigma_y', 'sigma_z']
+STRENGTH_COLUMNS = [*(f'{motion}_strength' for motion in MOTIONS),
+                    *(f'{motion}_{axis}' for motion in MOTIONS for axis in 'xyz')]
+COLUMNS = ['time', *STRENGTH_COLUMNS, 'state', *(f'{motion}_sigma' for motion in MOTIONS[:3]),
+           'sigma_x', 'sigma_y', 'sigma_z']
 
 
 def write_table(path: Path, readings: Sequence[Reading], map_from_odom: Array) -> None:
@@ -22,11 +23,12 @@ def write_table(path: Path, readings: Sequence[Reading], map_from_odom: Array) -
         seconds, nanoseconds = divmod(reading.stamp_ns, 10**9)
         sigmas = np.sqrt(np.abs((rotation @ reading.position_covariance @ rotation.T).diagonal()))
         rows.append(','.join([
-            f'{seconds}.{nanoseconds:09d}', _cells(reading.strengths),
-            _cells(reading.directions @ rotation.T), reading.state.name.lower(),
-            _cells(reading.position_sigmas_m), _cells(sigmas)]))
+            f'{seconds}.{nanoseconds:09d}', cells(reading.strengths),
+            cells(reading.directions @ rotation.T), reading.state.name.lower(),
+            cells(reading.position_sigmas_m), cells(sigmas)]))
     write_text(path, '\n'.join(rows) + '\n')
 
 
-def _cells(values: Array) -> str:
+def cells(values: Array) -> str:
+    """Return numbers as a stretch of a row."""
     return ','.join(f'{value:.5f}' for value in values.ravel().tolist())
