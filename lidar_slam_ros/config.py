@@ -102,6 +102,9 @@ class Registration(Group):
         default='auto', description='Unit of the point times.')
     time_origin: Literal['auto', 'header', 'absolute'] = Field(
         default='auto', description="Whether point times count from the header's stamp.")
+    class_field: str = Field(
+        default='', description="The field with each point's class number or probabilities; empty "
+        'finds it, `none` ignores it.')
 
     @model_validator(mode='after')
     def _is_consistent(self) -> 'Registration':
@@ -167,7 +170,7 @@ class Uwb(Group):
         default=0.0, ge=-1e10, le=1e10,
         description="Added to the ranges' stamps to give LiDAR time (s).")
     update: Literal['direct', 'particles'] = Field(
-        default='direct', description='A direct range update, or the Gaussian particle filter.')
+        default='particles', description='A direct range update, or the Gaussian particle filter.')
 
     @model_validator(mode='after')
     def _is_consistent(self) -> 'Uwb':
@@ -202,6 +205,31 @@ class Mapping(Group):
         description='Point spacing of the saved map; 0 follows the scene (m).')
 
 
+Unit = Literal['auto', 'm', 'cm', 'mm', 'in', 'ft']
+
+
+class Priors(Group):
+    """A known map of the site, and a model of the inspected object."""
+
+    map_path: str = Field(
+        default='', description='A result or session folder, a point cloud or a mesh of the site.')
+    map_pose: OptionalPose = Field(
+        default=[], description="The prior map's pose in the map frame, as [x, y, z, roll, pitch, "
+        'yaw] (m, rad); empty makes its frame the map frame.')
+    map_unit: Unit = Field(
+        default='auto', description='Its unit. `auto` is metres, unless that looks wrong.')
+    extend: bool = Field(
+        default=False, description='Save the prior session and this flight together, as one.')
+    mesh_path: str = Field(default='', description='A mesh of the inspected object.')
+    mesh_pose: OptionalPose = Field(
+        default=[], description="The mesh's pose in the map frame (m, rad). Beside a prior map it "
+        'is only a guess.')
+    mesh_unit: Unit = Field(default='auto', description='Its unit, like `map_unit`.')
+    mesh_use: Literal['both', 'joint', 'alignment'] = Field(
+        default='both', description='`joint` is R-LOAM, in mapping; `alignment` is RO-LOAM, in '
+        'model_alignment.')
+
+
 class LoopClosureLimits(Group):
     """What counts as a loop."""
 
@@ -222,6 +250,22 @@ class LoopClosureLimits(Group):
         default=0.01, ge=0, le=1, description='Least localizability of the matched surfaces.')
 
 
+class Shapes(Group):
+    """Planes and other shapes as landmarks, and the regularities among the planes."""
+
+    online: bool = Field(
+        default=False, description='True adds the shapes to the pose graph during the flight.')
+    regularities: bool = Field(
+        default=True,
+        description='False holds no planes parallel, orthogonal, coplanar or to Manhattan axes.')
+    tolerance_rad: float = Field(
+        default=1e-4, ge=1e-6, le=0.02,
+        description='Sigma of an angle that is held regular (rad). Coplanar planes may be five '
+        'times as many metres apart.')
+    min_keyframes: int = Field(
+        default=3, ge=1, le=1000, description='A shape that fewer keyframes see is left out.')
+
+
 class Config(Group):
     """Every setting. A key is written `group.name`."""
 
@@ -236,6 +280,8 @@ class Config(Group):
     uwb: Uwb = Uwb()
     mapping: Mapping = Mapping()
     loop_closure: LoopClosureLimits = LoopClosureLimits()
+    shapes: Shapes = Shapes()
+    prior: Priors = Priors()
     ros: config_ros.Ros = config_ros.Ros()
     tf: config_ros.Tf = config_ros.Tf()
     display: config_ros.Display = config_ros.Display()
