@@ -160,6 +160,8 @@ def main() -> None:
     parser.add_argument('--kill-mapping', type=float, default=np.inf, metavar='S',
                         help='kill loam_mapping this long into the flight')
     parser.add_argument('--set', action='append', default=[], metavar='KEY=VALUE')
+    parser.add_argument('--no-align', action='store_true',
+                        help='for a flight with mapping.initial_pose; `odom` stays aligned')
     parser.add_argument('--compare', action='store_true', help='also give the RMSE of `run`')
     args = parser.parse_args()
     os.environ['ROS_AUTOMATIC_DISCOVERY_RANGE'] = 'LOCALHOST'
@@ -187,7 +189,8 @@ def main() -> None:
             results |= {f'saved by {path.parent.name}': read_tum(path)
                         for path in sorted(Path(scratch).rglob('trajectory.tum'))}
             for name, trajectory in results.items():
-                errors_m = compare(read_tum(args.truth), trajectory).ape.translation_m
+                errors_m = compare(read_tum(args.truth), trajectory,
+                                   align=name == 'odom' or not args.no_align).ape.translation_m
                 print(f'RMSE {name:17} {np.sqrt(np.mean(errors_m**2)):.4f} m, '
                       f'{len(trajectory.stamps_ns)} poses')
 

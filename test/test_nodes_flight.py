@@ -35,7 +35,8 @@ SCANS = 70
 SETTINGS = ['ros.vision_pose_rate_hz=40', 'display.map_points=5000', 'display.path_poses=3',
             'display.map_period_s=0.5', 'mapping.initial_pose=[4, -2, 1, 0.5]']
 DISPLAY_TYPES = {'PointCloud2': 'sensor_msgs/msg/PointCloud2', 'Path': 'nav_msgs/msg/Path',
-                 'Odometry': 'nav_msgs/msg/Odometry'}
+                 'Odometry': 'nav_msgs/msg/Odometry',
+                 'MarkerArray': 'visualization_msgs/msg/MarkerArray'}
 
 
 @pytest.fixture(scope='module')

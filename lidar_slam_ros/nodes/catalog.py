@@ -6,14 +6,15 @@
 PACKAGE = 'lidar_slam_ros'
 
 # Each is an executable, the name of its node, and a module here whose NODE is the node's class.
-NODES = ('scan_registration', 'eskf_odometry', 'loam_mapping')
+NODES = ('scan_registration', 'eskf_odometry', 'localizability_monitor', 'loam_mapping')
 
-# Each has a launch argument, NAME_topic.
+# Each has a launch argument, NAME_topic, with _ for any /.
 OUTSIDE_TOPICS = {
     'points': "the LiDAR's sensor_msgs/PointCloud2",
     'scan': "a planar scanner's sensor_msgs/LaserScan",
     'imu': 'sensor_msgs/Imu',
     'joint_states': "the encoder's sensor_msgs/JointState",
+    'uwb/range': "a UWB tag's sensor_msgs/Range",
     'vision_pose': 'the geometry_msgs/PoseStamped for an autopilot',
     'vision_odom': 'the nav_msgs/Odometry for an autopilot',
 }

@@ -1,4 +1,4 @@
-"""The eskf_odometry node: `features` and `imu` in; `odom`, its TF edge and `tracked/*` out."""
+"""The eskf_odometry node: `features`, `imu` and `uwb/range` in; `odom`, TF and `tracked/*` out."""
 
 import sys
 from collections import deque
@@ -8,7 +8,7 @@ from datetime import datetime
 import numpy as np
 from geometry_msgs.msg import PoseStamped
 from nav_msgs.msg import Odometry
-from sensor_msgs.msg import Imu, PointCloud2
+from sensor_msgs.msg import Imu, PointCloud2, Range
 
 from lidar_slam_ros.frames import find_rig
 from lidar_slam_ros.nodes import cdr
@@ -32,7 +32,7 @@ class EskfOdometryNode(StageNode):
     """A session lasts as long as one odom frame. Whatever ends it is logged.
 
     Scans are tracked on a second thread, so that `odom` does not wait for them. While it works,
-    this thread gives the stage IMU samples only, and all else waits in `_backlog`.
+    this thread gives the stage IMU samples and ranges only, and all else waits in `_backlog`.
     """
 
     def start(self) -> None:
@@ -49,6 +49,8 @@ class EskfOdometryNode(StageNode):
         self._edge_rate = RateLimit(config.tf.odom_rate_hz)
         self._imu = (self.listen_for_records(Imu, 'imu', self._on_imu, DEEP)
                      if config.imu.enabled else None)
+        self._ranges = self.listen_for_records(
+            Range, 'uwb/range', lambda sample: self._stage.add_range(sample), DEEP)
         self._features = self.listen_for_records(
             PointCloud2, 'features', self._on_features, FEATURES_DEPTH, reliability='reliable',
             heavy=True)
@@ -91,7 +93,8 @@ class EskfOdometryNode(StageNode):
         return problems
 
     def cautions(self) -> list[str]:
-        return [self.silent(self._imu) if self._imu else '', self._edge.conflict]
+        return [self.silent(self._imu) if self._imu else '', self._edge.conflict,
+                self.silent(self._ranges) if self.config.uwb.anchors else '']
 
     def notices(self) -> Notices:
         return self._stage.notices
@@ -103,6 +106,8 @@ class EskfOdometryNode(StageNode):
     def values(self) -> dict[str, object]:
         return {'session': self._session, 'scans_out': self._scans_out,
                 'odom_out': self._odom_count, 'uses_imu': self._stage.uses_imu,
+                'ranges_used': self._stage.anchors.ranging.used,
+                'ranges_rejected': self._stage.anchors.ranging.rejected,
                 'base_frame': self._stage.rig.base_frame if self._stage.rig else ''}
 
     def _begin(self) -> None:

@@ -37,7 +37,7 @@ def suite(use_sim_time: bool, rviz: bool = False) -> list[Any]:
         switch('use_sim_time', use_sim_time, 'Take the time from /clock'),
         switch('rviz', rviz, "Start RViz2 with the package's layout"),
         switch('respawn', True, 'Restart a node that dies'),
-        *(DeclareLaunchArgument(f'{topic}_topic', default_value=topic,
+        *(DeclareLaunchArgument(_argument_of(topic), default_value=topic,
                                 description=f'Topic of {content}')
           for topic, content in OUTSIDE_TOPICS.items()),
         OpaqueFunction(function=_nodes)]
@@ -87,9 +87,13 @@ def _params_file(given: dict[str, str]) -> str:
     return str(path) if name else ''
 
 
+def _argument_of(topic: str) -> str:
+    return f'{topic.replace("/", "_")}_topic'
+
+
 def _remappings(given: dict[str, str]) -> list[tuple[str, str]]:
-    return [(topic, given[f'{topic}_topic']) for topic in OUTSIDE_TOPICS
-            if given[f'{topic}_topic'] != topic]
+    return [(topic, given[_argument_of(topic)]) for topic in OUTSIDE_TOPICS
+            if given[_argument_of(topic)] != topic]
 
 
 def _refusal_ends_launch(name: str) -> Callable[[Any, Any], None]:

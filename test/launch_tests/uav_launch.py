@@ -10,11 +10,13 @@ from pathlib import Path
 
 import launch_testing
 import launch_testing.asserts
+from std_msgs.msg import String
 
+from lidar_slam_ros.nodes.inputs import qos
 from lidar_slam_ros.simulation.flight import FlightPlan, write_flight
 
 sys.path.insert(0, str(Path(__file__).parent))
-from launch_tools import PATIENCE_S, described, saved_errors_m
+from launch_tools import PATIENCE_S, described, observer, saved_errors_m, spin_until
 
 PLAN = FlightPlan('room', 'planar', 'spinning', duration_s=6, rest_s=3)
 SCRATCH = tempfile.TemporaryDirectory()
@@ -36,6 +38,15 @@ class InFlight(unittest.TestCase):
         subprocess.run([sys.executable, '-m', 'lidar_slam_ros', 'play', FOLDER / 'room' / 'bag',
                         '--remap=imu:=/mavros/imu/data', '--wait-for-nodes'],
                        check=True, timeout=PATIENCE_S)
+
+    def test_the_monitor_judges_the_room_good(self):
+        # Tests run in the order of their names, so the flight is over and the state is latched.
+        states = []
+        with observer() as node:
+            node.create_subscription(String, 'localizability/state', states.append,
+                                     qos(1, latched=True))
+            spin_until(node, lambda: states)
+        assert states[0].data == 'good'
 
 
 @launch_testing.post_shutdown_test()
