@@ -95,6 +95,7 @@ class Features:
     time_s: Array  # (n,) float32, relative to the stamp, so never positive.
     intensity: Array  # (n,) float32
     label: Array  # (n,) uint8, of Label
+    classes: Array | None = None  # (n,) uint16 class numbers, or (n, k) float16 probabilities.
 
 
 @dataclass(frozen=True, slots=True)
@@ -125,6 +126,8 @@ class TrackedScan:
     normal: Array  # (n, 3) float32: of the surface that the point lies on, or zero if unknown.
     at_rest: bool  # The robot has not moved since the start.
     gravity: Array | None  # In the odom frame; None until an IMU has been used.
+    viewpoint: Array | None = None  # (n, 3) float32: where the LiDAR was when it saw each point.
+    classes: Array | None = None  # As in Features.
 
 
 @dataclass(frozen=True, slots=True)
@@ -156,6 +159,9 @@ class Keyframe:
     label: Array
     sample_count: int  # The first points are an even sample; the rest were new to the map.
     fix: Fix | None = None
+    viewpoint: Array | None = None  # (n, 3) float16. If unknown, the base frame's origin stands in.
+    classes: Array | None = None  # As in Features.
+    model_from_grid: Array | None = None  # To the reference mesh's local frame, once found.
 
 
 @dataclass(frozen=True, slots=True)

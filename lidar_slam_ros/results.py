@@ -102,6 +102,8 @@ def _summary(pipeline: Pipeline, trajectory: Trajectory, facts: dict[str, Any]) 
         'loops': len(backend.mapping.loops) if backend else 0,
         'scans_by_state': {state.name.lower(): sum(r.state == state for r in backend.readings)
                            for state in State} if backend else {},
+        'priors': {each.prior.name: each.status.value
+                   for each in backend.mapping.anchoring.localisers} if backend else {},
         'ranges_used': pipeline.odometry.anchors.ranging.used,
         'ranges_rejected': pipeline.odometry.anchors.ranging.rejected,
         'duration_s': float(np.ptp(trajectory.stamps_ns)) * 1e-9,

@@ -26,11 +26,14 @@ COUNT, CENTRE, NORMAL, AXIS, SPREAD = 0, 1, 4, 7, 10
 
 @kernel
 def insert_points(table: Array, voxels: Array, used: int, xyz: Array, origin: Array,
-                  epoch: int) -> int:
-    """Add points seen from `origin` to each level, and return the number of voxels in use."""
+                  finest_m: float, epoch: int) -> int:
+    """Add points to each level, and return the number of voxels in use.
+
+    Levels below `finest_m` are left out or, if that is zero, those too fine as seen from `origin`.
+    """
     for i in range(len(xyz)):
         x, y, z = xyz[i, 0], xyz[i, 1], xyz[i, 2]
-        least_m = _LEAST_SIZE_PER_RANGE * math.sqrt(
+        least_m = finest_m or _LEAST_SIZE_PER_RANGE * math.sqrt(
             (x - origin[0]) ** 2 + (y - origin[1]) ** 2 + (z - origin[2]) ** 2)
         for level in range(LEVELS):
             size = FINEST_M * (1 << level)

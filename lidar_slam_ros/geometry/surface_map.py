@@ -159,12 +159,14 @@ class SurfaceMap:
         self._tags = np.full((self.cached_patches, 2), EMPTY, np.int64)
         self._patches = np.zeros((self.cached_patches, PATCH_COLUMNS), np.float32)
 
-    def insert(self, xyz: Array, origin: Array) -> None:
-        """Add float64 points that were seen from `origin`."""
+    def insert(self, xyz: Array, origin: Array | None) -> None:
+        """Add float64 points that were seen from `origin`, or that are of a finished map."""
         self._make_room(LEVELS * len(xyz))
         self._epoch += 1
-        self.voxel_count = insert_points(self._table, self._voxels, self.voxel_count, xyz,
-                                         np.array(origin, float), self._epoch)
+        self.voxel_count = insert_points(
+            self._table, self._voxels, self.voxel_count, xyz,
+            np.zeros(3) if origin is None else np.array(origin, float),
+            2 * FINEST_M if origin is None else 0.0, self._epoch)
 
     def refit(self) -> None:
         """Forget the cached patches, so that the next match sees every inserted point."""

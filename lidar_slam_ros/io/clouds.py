@@ -27,9 +27,10 @@ _PLY_ORDERS = {'ascii': '=', 'binary_little_endian': '<', 'binary_big_endian': '
 
 def read_cloud(path: Path, max_points: int = 2**31) -> Array:
     """Return a point file as a flat structured array with at least x, y and z."""
-    readers = {'.pcd': _read_pcd, '.ply': _read_ply, '.bin': _read_bin}
+    readers = {'.pcd': _read_pcd, '.ply': _read_ply, '.bin': _read_bin, '.las': _read_las,
+               '.laz': _read_las}
     if path.suffix.lower() not in readers:
-        raise InputError(f'{path} is not a .pcd, .ply or .bin file; convert it to one of those')
+        raise InputError(f'{path} is not a {", ".join(readers)} file; convert it to one of those')
     try:
         if path.stat().st_size > MAX_CLOUD_FILE_BYTES:
             raise InputError(f'{path} is over the limit of {MAX_CLOUD_FILE_BYTES:,} bytes; thin '
@@ -55,6 +56,27 @@ def _header(file: BinaryIO, last_word: str) -> list[list[str]]:
             if words[0] == last_word:
                 return lines
     raise ValueError(f'its header has no {last_word} line')
+
+
+def _read_las(file: BinaryIO, path: Path, max_points: int) -> Array:
+    import laspy
+
+    layout = [('x', 'f8'), ('y', 'f8'), ('z', 'f8'), ('intensity', 'f4')]
+    chunks = [np.empty(0, layout)]
+    try:
+        with laspy.open(file, closefd=False) as reader:
+            if (count := reader.header.point_count) > min(max_points, MAX_CLOUD_FILE_BYTES // 28):
+                raise InputError(f'{path} declares {count:,} points, over the limit; thin it')
+            # In chunks, so that a header that lies about the count allocates nothing.
+            for points in reader.chunk_iterator(1_000_000):
+                chunks.append(np.empty(len(points), layout))
+                for name, _ in layout:
+                    chunks[-1][name] = points[name]
+    except laspy.LaspyException as error:
+        raise ValueError(str(error)) from error
+    if sum(map(len, chunks)) < count:
+        raise ValueError('it ends before its last point')
+    return np.concatenate(chunks)
 
 
 def _check_size(path: Path, count: int, max_points: int, point_bytes: int, room: int) -> None:

@@ -17,7 +17,8 @@ _HUBER_SIGMAS = 4.0
 _MOST_UPDATES = 12
 
 
-def _noise(covariance: Array, robust: bool = False) -> Any:
+def noise_of(covariance: Array, robust: bool = False) -> Any:
+    """Return GTSAM's model of a pose's covariance that has the translation first."""
     model = gtsam.noiseModel.Gaussian.Covariance(covariance[_ROTATION_FIRST])
     if robust:
         return gtsam.noiseModel.Robust.Create(
@@ -28,8 +29,8 @@ def _noise(covariance: Array, robust: bool = False) -> Any:
 def _gravity_factor(key: int, gravity: Array) -> Any:
     arguments = (key, gtsam.Unit3(np.array([0.0, 0.0, -1.0])),
                  gtsam.noiseModel.Isotropic.Sigma(2, _GRAVITY_SIGMA_RAD), gtsam.Unit3(gravity))
-    # GTSAM 4.3 renamed the class.
-    return (getattr(gtsam, 'AttitudeFactorPose3', None) or gtsam.Pose3AttitudeFactor)(*arguments)
+    name = 'AttitudeFactorPose3'  # Its name since GTSAM 4.3.
+    return getattr(gtsam, name if hasattr(gtsam, name) else 'Pose3AttitudeFactor')(*arguments)
 
 
 class Graph:
@@ -79,20 +80,20 @@ class Graph:
             if index:
                 factors.add(gtsam.BetweenFactorPose3(
                     index - 1, index, gtsam.Pose3(self._chain.between(index - 1, index)),
-                    _noise(keyframe.covariance)))
+                    noise_of(keyframe.covariance)))
             else:
                 # Loose, so that gravity and fixes can turn the graph whole and need not bend it.
                 factors.add(gtsam.PriorFactorPose3(0, gtsam.Pose3(guesses[0]),
-                                                   _noise(np.diag(np.repeat([1.0, 0.01], 3)))))
+                                                   noise_of(np.diag(np.repeat([1.0, 0.01], 3)))))
             if keyframe.gravity is not None:
                 factors.add(_gravity_factor(index, keyframe.gravity))
         for loop in loops:
             factors.add(gtsam.BetweenFactorPose3(
                 loop.older, loop.newer, gtsam.Pose3(loop.older_from_newer),
-                _noise(loop.covariance, robust=True)))
+                noise_of(loop.covariance, robust=True)))
         for fix in fixes:
             factors.add(gtsam.PriorFactorPose3(fix.keyframe, gtsam.Pose3(fix.grid_from_base),
-                                               _noise(fix.covariance, robust=True)))
+                                               noise_of(fix.covariance, robust=True)))
         self._count = len(self._chain.keyframes)
         self._solver.update(factors, values)
         before = guesses[-1]

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,13 @@ class Gathered:
     label: Array
     covariance: Array  # Of the motion since the cloud before, on the base frame's axes.
     blind: Array  # The (k, 6) motions that the scans cannot see, on the base frame's axes.
+    viewpoint: Array | None = None
+    classes: Array | None = None
+
+    def optional_columns(self, kept: Array) -> dict[str, Any]:
+        """Return those of a keyframe's optional columns that the scans had, for some points."""
+        columns = {'viewpoint': self.viewpoint, 'classes': self.classes}
+        return {name: column[kept] for name, column in columns.items() if column is not None}
 
 
 class Gatherer:
@@ -60,11 +68,15 @@ class Gatherer:
                  for pose, arm, scan in zip(poses, arms, scans, strict=True)]
         xyz = np.concatenate([arm + pose[:3, 3] for pose, arm in zip(poses, arms, strict=True)])
         order = self._random.permutation(len(xyz))
+        viewpoints = [None if scan.viewpoint is None
+                      else rigid.transform(pose, scan.viewpoint).astype(np.float16)
+                      for pose, scan in zip(poses, scans, strict=True)]
         gathered = Gathered(
             scans[-1], xyz.take(order, 0), np.concatenate([s.intensity for s in scans])[order],
             np.concatenate([s.label for s in scans])[order], _motion_covariance(self._last, motion),
             verdict_on(assess(views, np.zeros(3)), self._config.localizability,
-                       State.DEGENERATE).blind)
+                       State.DEGENERATE).blind,
+            _joined(viewpoints, order), _joined([scan.classes for scan in scans], order))
         self._scans.clear()
         self._last, self._count = motion, self._count + 1
         return gathered
@@ -79,6 +91,14 @@ class Gatherer:
         travel = math.hypot(*step[:3]) / self._config.mapping.keyframe_distance_m
         turn = math.hypot(*step[3:]) / self._config.mapping.keyframe_angle_rad
         return travel >= 5 or (sweeps >= 1 and max(travel, turn) >= 1)
+
+
+def _joined(columns: list[Array | None], order: Array) -> Array | None:
+    """Return an optional column in the cloud's order, if every scan has it in the same form."""
+    present = [column for column in columns if column is not None]
+    if len(present) < len(columns) or len({column.shape[1:] for column in present}) != 1:
+        return None
+    return np.concatenate(present).take(order, 0)
 
 
 def _motion_covariance(before: Motion, after: Motion) -> Array:

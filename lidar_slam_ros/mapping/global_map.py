@@ -8,6 +8,8 @@ from lidar_slam_ros.mapping.gathering import Gathered
 from lidar_slam_ros.mapping.ground_normals import GroundNormals
 from lidar_slam_ros.matching.alignment import Scan, align, seen_part
 from lidar_slam_ros.matching.feature_map import FeatureMap
+from lidar_slam_ros.priors.anchoring import Anchoring
+from lidar_slam_ros.priors.joint import RAMP_ITERATIONS
 from lidar_slam_ros.records import Array, Label
 
 _INITIAL_VOXEL_M = 0.25
@@ -42,10 +44,18 @@ class GlobalMap:
         empty.features.noise_m = self.features.noise_m
         return empty
 
-    def refine(self, guess: Array, cloud: Gathered) -> Array:
-        """Return a better pose of a cloud, unchanged along the motions that it cannot see."""
-        label = cloud.label[:_MATCHED_POINTS]
-        scan = Scan.rigid(guess, cloud.xyz[:_MATCHED_POINTS], label)
+    def refine(self, guess: Array, cloud: Gathered, anchoring: Anchoring,
+               trusts_map: bool) -> tuple[Array, Array | None]:
+        """Return a better pose of a cloud, unchanged along the motions that it cannot see.
+
+        With it comes the pose's covariance by the priors alone, if any of them held it.
+        """
+        label = cloud.label[:_MATCHED_POINTS if trusts_map else 0]
+        scan = Scan.rigid(guess, cloud.xyz[:len(label)], label)
+        noise_m = self.features.noise_m
+        terms = anchoring.terms(cloud, guess, noise_m, _MATCHED_POINTS / (2 * noise_m**2))
+        if not (trusts_map or terms):
+            return guess, None
         blind = (cloud.blind.reshape(-1, 3) @ guess[:3, :3].T).reshape(-1, 6)
         covariance = rigid.turned_covariance(guess[:3, :3], cloud.covariance) + _LEEWAY
         if len(blind):
@@ -55,9 +65,11 @@ class GlobalMap:
         prior[:6, :6] = covariance
         ground = GroundNormals.between(scan.origin + scan.arms[label == Label.GROUND], scan.origin,
                                        self.features)
-        alignment = align(self.features, scan, prior, _ITERATIONS, extra=ground, blind=blind)
+        alignment = align(self.features, scan, prior, _ITERATIONS, extras=[ground, *terms],
+                          blind=blind, least_iterations=RAMP_ITERATIONS if terms else 2)
         self.features.learn_noise(alignment.matches)
+        held = anchoring.review(alignment.correction)
         # Odometry has matched ten times the points, so a slight disagreement is noise here.
-        slight_m = _SLIGHT_SHIFT * self.features.noise_m
-        share = 1 - slight_m / max(alignment.shift_m, slight_m)
-        return rigid.nudged(guess, share * alignment.correction)
+        slight_m = _SLIGHT_SHIFT * noise_m
+        share = 1 - slight_m / max(alignment.shift_m, slight_m) if held is None else 1.0
+        return rigid.nudged(guess, share * alignment.correction), held

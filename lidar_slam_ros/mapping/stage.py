@@ -1,11 +1,13 @@
 """The LOAM mapping stage."""
 
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lidar_slam_ros.config import Config
+from lidar_slam_ros.frames import place_start
 from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.io.session import Session
 from lidar_slam_ros.io.trajectory import Trajectory
@@ -15,7 +17,10 @@ from lidar_slam_ros.mapping.history import History
 from lidar_slam_ros.mapping.levelling import Levelling
 from lidar_slam_ros.mapping.point_map import Novelty, merge_keyframes
 from lidar_slam_ros.notices import Notices
-from lidar_slam_ros.records import Array, Correction, Keyframe, Loop, TrackedScan
+from lidar_slam_ros.priors.anchoring import Anchoring
+from lidar_slam_ros.priors.extension import extended
+from lidar_slam_ros.priors.prior import Prior
+from lidar_slam_ros.records import Array, Correction, Fix, Keyframe, Loop, TrackedScan
 
 _MAP_POINTS = 10_000
 _REBUILT_A_SCAN = 2
@@ -34,7 +39,8 @@ class Mapped:
 class LoamMapping:
     """Gathers tracked scans into keyframes and refines each against the global map."""
 
-    def __init__(self, config: Config, odom_from_start: Array | None = None) -> None:
+    def __init__(self, config: Config, odom_from_start: Array | None = None,
+                 priors: Sequence[Prior] = ()) -> None:
         """Give `odom_from_start` where the first scan is not the start of the flight."""
         self._config = config.mapping
         self._odom_from_start = odom_from_start
@@ -50,11 +56,22 @@ class LoamMapping:
         self.loops: list[Loop] = []
         self.corrections = 0
         self.notices = Notices()
+        self.anchoring = Anchoring(config, list(priors), self.notices)
+        self._extended = priors[0].session if priors and config.prior.extend else None
+        self._map_from_odom_guess: Array | None = None
 
     @property
     def map_from_grid(self) -> Array:
         """The transform from the keyframes' frame to the map frame."""
+        if (anchored := self.anchoring.map_from_grid) is not None:
+            return anchored
         return np.eye(4) if self._levelling is None else self._levelling.map_from_grid
+
+    @property
+    def map_from_odom(self) -> Array:
+        """The correction of the odometry."""
+        map_from_odom: Array = self.map_from_grid @ self._grid_from_odom
+        return map_from_odom
 
     @property
     def resolution_m(self) -> float:
@@ -69,10 +86,18 @@ class LoamMapping:
                                         scan.motion.odom_from_base if start is None else start)
         self._history.append(scan.motion)
         self._rebuild()
-        gathered = self._gatherer.add(scan)
+        gathered = self._gatherer.add(scan, hurry=self.anchoring.is_searching)
         keyframe = None if gathered is None else self._add_keyframe(gathered)
-        map_from_odom = self.map_from_grid @ self._grid_from_odom
+        map_from_odom = self.map_from_odom
         return Mapped(map_from_odom, map_from_odom @ scan.motion.odom_from_base, keyframe)
+
+    def place(self, xyz_yaw: list[float], odom_from_base: Array) -> None:
+        """Take a user's word for where the robot is. With a prior, it starts a search there."""
+        if self.anchoring.localisers:
+            self._map_from_odom_guess = place_start(
+                xyz_yaw, odom_from_base, self.map_from_odom[2, :3])
+            self.anchoring.restart()
+        self._levelling = Levelling(xyz_yaw, self._grid_from_odom @ odom_from_base)
 
     def correct(self, correction: Correction) -> None:
         """Move the keyframes, take along those that came since, and begin a new map (Li 4.3)."""
@@ -111,11 +136,15 @@ class LoamMapping:
 
     def point_map(self) -> tuple[Array, Array]:
         """Return the map's points, one a voxel, in the map frame, and their intensities."""
-        return merge_keyframes(self.keyframes, self.map_from_grid, self.resolution_m)
+        session = self.session()
+        return merge_keyframes(session.keyframes, session.map_from_grid, session.resolution_m)
 
     def session(self) -> Session:
         """Return what a session folder stores."""
-        return Session(list(self.keyframes), self.map_from_grid, self.resolution_m, self.loops)
+        session = Session(list(self.keyframes), self.map_from_grid, self.resolution_m, self.loops)
+        if self._extended is None or self.anchoring.map_from_grid is None:
+            return session
+        return extended(self._extended, session)
 
     def _rebuild(self) -> None:
         for _ in range(min(_REBUILT_A_SCAN, len(self._unbuilt))):
@@ -126,10 +155,14 @@ class LoamMapping:
 
     def _add_keyframe(self, cloud: Gathered) -> Keyframe:
         motion, gravity, at_rest = cloud.last.motion, cloud.last.gravity, cloud.last.at_rest
-        pose = self._grid_from_odom @ motion.odom_from_base
-        if self.keyframes and not at_rest and len(self._unbuilt) <= self._usable_below:
-            pose = self._map.refine(pose, cloud)
-            self._grid_from_odom = pose @ rigid.inverse(motion.odom_from_base)
+        pose, covariance = self._search(cloud)
+        fix = None
+        if self.keyframes and not at_rest:
+            pose, held = self._map.refine(pose, cloud, self.anchoring,
+                                          trusts_map=len(self._unbuilt) <= self._usable_below)
+            if held is not None:
+                fix = Fix(len(self.keyframes), pose, rigid.turned_covariance(pose[:3, :3].T, held))
+        self._grid_from_odom = pose @ rigid.inverse(motion.odom_from_base)
         count = len(cloud.xyz) if at_rest else _MAP_POINTS
         self._map.insert(pose, cloud.xyz[:count], cloud.label[:count], at_rest)
         if gravity is not None and self._levelling is not None:
@@ -137,7 +170,23 @@ class LoamMapping:
             gravity = motion.odom_from_base[:3, :3].T @ gravity
         kept, sample_count = self._novelty.select(pose, cloud.xyz)
         self.keyframes.append(Keyframe(
-            len(self.keyframes), motion.stamp_ns, pose, motion.odom_from_base, cloud.covariance,
+            len(self.keyframes), motion.stamp_ns, pose, motion.odom_from_base, covariance,
             gravity, at_rest, cloud.xyz[kept], cloud.intensity[kept], cloud.label[kept],
-            sample_count))
+            sample_count, fix=fix, model_from_grid=self.anchoring.model_from_grid,
+            **cloud.optional_columns(kept)))
         return self.keyframes[-1]
+
+    def _search(self, cloud: Gathered) -> tuple[Array, Array]:
+        """Return a cloud's pose and its motion's covariance, after any search in the priors."""
+        odom_from_base = cloud.last.motion.odom_from_base
+        pose, guess = self._grid_from_odom @ odom_from_base, self._map_from_odom_guess
+        jumped = self.anchoring.search(
+            cloud, pose, (self.map_from_odom if guess is None else guess) @ odom_from_base)
+        if self.anchoring.is_tracking:
+            self._map_from_odom_guess = None
+        if jumped is None:
+            return pose, cloud.covariance
+        # The odometry failed, or an earlier search did. Either way the map round here is wrong.
+        self._map, self._unbuilt = self._map.emptied(), deque()
+        sizes = np.linalg.norm(rigid.step_between(pose, jumped).reshape(2, 3), axis=1)
+        return jumped, cloud.covariance + np.diag(np.repeat(sizes**2, 3))

@@ -50,6 +50,7 @@ def agreement(alignment: Alignment, normals: Array, origin: Array, noise_m: floa
         return Agreement(0.0, 0.0, 0.0, on_map)
     facing = np.abs(normals @ np.linalg.eigh(normals.T @ normals)[1]) > 0.6
     view = View.of(origin, alignment.world[on_map] - origin, normals[on_map])
-    shares = facing[on_map].sum(0) / np.maximum(facing[mapped | on_map].sum(0), 1)
+    # A few points in credit, since a way that nothing faces is for the strength to judge.
+    shares = (facing[on_map].sum(0) + 2) / (facing[mapped | on_map].sum(0) + 2)
     return Agreement(float(on_map.sum() / normals.any(1).sum()), float(shares.min()),
                      float(assess([view], origin).strengths.min()), on_map)

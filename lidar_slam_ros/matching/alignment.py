@@ -1,15 +1,16 @@
 """Iterated alignment of a scan with a map, under a Gaussian prior."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.geometry.surface_map import VARIANCE
 from lidar_slam_ros.matching import residuals
-from lidar_slam_ros.matching.feature_map import FeatureMap, Matches
+from lidar_slam_ros.matching.feature_map import Matches
 from lidar_slam_ros.records import Array, Label
 
 # Takes the correction so far, and gives the 6x6 information and the gradient of a further cost.
@@ -19,6 +20,15 @@ _REMATCH_M = 0.03
 _CONVERGED_M = 0.002
 _VAGUE_PLANE_M = 0.2
 _IDENTITY = np.eye(12)
+
+
+class Target(Protocol):
+    """A map or a model that points can be matched to."""
+
+    noise_m: float
+
+    def match(self, xyz: Array, label: Array, slack_m: Array) -> Matches:
+        """Match points, each of which may be `slack_m` from its true place."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,10 +85,8 @@ class Alignment:
         return normals
 
     def covariance(self, noise_m: float) -> Array:
-        """Return the 6x6 covariance of the pose, with room for the errors that points share."""
-        shared = pose_prior(0.2 * noise_m, 0.01 * noise_m)[:6, :6]
-        covariance: Array = 4 * np.linalg.inv(self.information[:6, :6] + 1e-4 * np.eye(6))
-        return covariance + shared
+        """Return the 6x6 covariance of the pose, by the measurements alone."""
+        return measured_covariance(self.information[:6, :6], noise_m)
 
     @property
     def shift_m(self) -> float:
@@ -97,6 +105,12 @@ def pose_prior(translation_m: float, rotation_rad: float) -> Array:
     return np.diag(np.repeat([translation_m**2, rotation_rad**2, 0.0, 0.0], 3))
 
 
+def measured_covariance(information: Array, noise_m: float) -> Array:
+    """Return a pose's 6x6 covariance, with room for the errors that many points share."""
+    covariance: Array = 4 * np.linalg.inv(information + 1e-4 * np.eye(6))
+    return covariance + pose_prior(0.2 * noise_m, 0.01 * noise_m)[:6, :6]
+
+
 def seen_part(blind: Array) -> Array:
     """Return the 6x6 projection of a step that removes the (k, 6) motions `blind`."""
     # A turn counts far more than a slide, so that a screw motion is told by its turn.
@@ -105,9 +119,10 @@ def seen_part(blind: Array) -> Array:
     return seen
 
 
-def align(target: FeatureMap, scan: Scan, prior: Array, max_iterations: int,
+def align(target: Target, scan: Scan, prior: Array, max_iterations: int,
           start: Array | None = None, doubt: Array | None = None,
-          extra: ExtraTerm | None = None, blind: Array | None = None) -> Alignment:
+          extras: Sequence[ExtraTerm] = (), blind: Array | None = None,
+          least_iterations: int = 2) -> Alignment:
     """Find the most probable correction, given its 12x12 prior covariance.
 
     The search begins at `start` and takes that to be off by the 6x6 covariance `doubt`. The doubt
@@ -133,8 +148,9 @@ def align(target: FeatureMap, scan: Scan, prior: Array, max_iterations: int,
         jacobian, residual, weight = residuals.linearise(
             world, scan.origin + correction[:3], matches.point, matches.planes, doubt)
         information, gradient = residuals.normal_equations(
-            jacobian if seen is None else jacobian @ seen, residual, weight, scan.time_s[matches.point])
-        if extra is not None:
+            jacobian if seen is None else jacobian @ seen, residual, weight,
+            scan.time_s[matches.point])
+        for extra in extras:
             extra_information, extra_gradient = extra(correction)
             if seen is not None:
                 extra_information = seen.T @ extra_information @ seen
@@ -146,7 +162,8 @@ def align(target: FeatureMap, scan: Scan, prior: Array, max_iterations: int,
         correction = correction + step
         step_m = math.hypot(*step[:3]) + reach_m * math.hypot(*step[3:6])
         moved_m += step_m
-        if iteration and step_m < _CONVERGED_M and width_m < target.noise_m / 2:
+        if iteration + 1 >= least_iterations and step_m < _CONVERGED_M and (
+                width_m < target.noise_m / 2):
             break
         shrink = 0.75 if step_m > 0.3 * width_m > target.noise_m else 0.3
         doubt *= shrink * shrink
@@ -155,7 +172,7 @@ def align(target: FeatureMap, scan: Scan, prior: Array, max_iterations: int,
                      residual, weight)
 
 
-def search(target: FeatureMap, scan: Scan, prior: Array, starts: Iterable[Array], doubt: Array,
+def search(target: Target, scan: Scan, prior: Array, starts: Iterable[Array], doubt: Array,
            max_iterations: int) -> Alignment:
     """Align a sample of the scan from each start, and finish the best fit with all of it."""
     sample = scan.sample(500)

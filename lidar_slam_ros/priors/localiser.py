@@ -1,0 +1,109 @@
+"""Staying found in one prior: search, lock on, notice being lost, and search again."""
+
+from collections import deque
+from enum import Enum
+
+import numpy as np
+
+from lidar_slam_ros.geometry import rigid
+from lidar_slam_ros.notices import Notices
+from lidar_slam_ros.priors.prior import Prior
+from lidar_slam_ros.priors.search import Search
+from lidar_slam_ros.records import Array
+
+_CLOUDS, _POINTS_A_CLOUD = 8, 15_000
+_LONGEST_PAUSE = 30  # Keyframes between searches that keep failing.
+_MISFITS_TO_LOSE = 3
+_SEARCHES_TO_REFUSE = 3
+
+
+class Status(Enum):
+    """Where the robot stands with a prior."""
+
+    SEARCHING = 'searching'
+    AMBIGUOUS = 'ambiguous'
+    TRACKING = 'tracking'
+    LOST = 'lost'
+
+
+class Localiser:
+    """Knows `local_from_grid`, the prior's place in the grid frame, once it has been found."""
+
+    def __init__(self, prior: Prior, notices: Notices) -> None:
+        self.prior = prior
+        self._notices = notices
+        self._clouds: deque[Array] = deque(maxlen=_CLOUDS)  # In the odom frame.
+        self._failures = self._pause = self._misfits = 0
+        self.local_from_grid: Array | None = None
+        self.status = Status.SEARCHING
+
+    @property
+    def is_eager(self) -> bool:
+        """Whether the search has failed only a few times."""
+        return self._failures < _SEARCHES_TO_REFUSE
+
+    def restart(self) -> None:
+        """Search again at once."""
+        self._failures = self._pause = 0
+        self.status = Status.SEARCHING
+
+    def search(self, xyz: Array, odom_from_base: Array, up_in_odom: Array,
+               map_from_base: Array | None) -> Array | None:
+        """Take a keyframe's points, and return local_from_base if they tell it for sure.
+
+        `map_from_base` is a guess.
+        """
+        self._clouds.append(rigid.transform(odom_from_base, xyz[:_POINTS_A_CLOUD]))
+        self._pause -= 1
+        if self._pause > 0:
+            return None
+        level_from_odom = rigid.pose(rigid.rotation_between(up_in_odom, (0, 0, 1)))
+        level_from_odom[:3, 3] = -level_from_odom[:3, :3] @ odom_from_base[:3, 3]
+        level_from_base = level_from_odom @ odom_from_base
+        cloud = np.concatenate([each[:3 * _POINTS_A_CLOUD // len(self._clouds)]
+                                for each in self._clouds])
+        guess = None if map_from_base is None else (
+            rigid.inverse(self.prior.map_from_local) @ map_from_base @ level_from_base.T)
+        fits = Search(self.prior, rigid.transform(level_from_odom, cloud)).run(guess)
+        if len(fits) != 1:
+            self._fail(len(fits))
+            return None
+        self._clouds.clear()
+        self._failures = self._misfits = 0
+        self.status = Status.TRACKING
+        local_from_base: Array = fits[0].pose @ level_from_base
+        return local_from_base
+
+    def _fail(self, places: int) -> None:
+        self._failures += 1
+        self._pause = min(int(1.5**(self._failures - 1)), _LONGEST_PAUSE)
+        if places:
+            self.status = Status.AMBIGUOUS
+            self._notices.note(f'Several places in {self.prior.name} fit equally well, so the '
+                               'search waits for a view that tells them apart.')
+        elif self.status == Status.AMBIGUOUS:
+            self.status = Status.SEARCHING if self.local_from_grid is None else Status.LOST
+
+    def observe(self, local_xyz: Array, inliers: int) -> None:
+        """Take a tracked keyframe's points, and how many of them lay on the prior."""
+        covered = int(self.prior.covers(local_xyz[::5]).sum()) * 5
+        # Beyond the prior there is nothing to fit, which is not to be lost.
+        if covered > 200:
+            self._misfits = self._misfits + 1 if inliers < 0.3 * covered else 0
+        if self._misfits >= _MISFITS_TO_LOSE:
+            self.status = Status.LOST
+            self._notices.warn(f'The scans stopped fitting {self.prior.name}, so the pose in it '
+                               'was searched for again.')
+
+    def problem(self, final: bool = False) -> str:
+        """Say why the prior is not in use, once that is plain or the run is over."""
+        name = self.prior.name
+        if self.status == Status.AMBIGUOUS:
+            return (f'The pose in {name} is ambiguous: several places fit equally well. Move on, '
+                    'or give an initial pose.')
+        if self.status == Status.LOST:
+            return f'The pose in {name} is lost, and the search has not found it again.'
+        if self.status == Status.SEARCHING and (final or not self.is_eager):
+            return (f'{name} does not fit what the LiDAR sees, and is not used. Check that it '
+                    'shows this place, with z up and in the right unit.')
+        return ''

@@ -1,0 +1,65 @@
+"""A triangle mesh as something to match points to (Oelsch 4.2.1 to 4.2.3)."""
+
+import numpy as np
+
+from lidar_slam_ros.geometry.surface_map import MATCH_COLUMNS, OFFSET, VARIANCE
+from lidar_slam_ros.io.meshes import load_open3d
+from lidar_slam_ros.matching.feature_map import Matches
+from lidar_slam_ros.records import Array, Label
+
+_ISOLATION_M = 2.0
+_CLEARANCE_M = 0.2
+_NEAREST_GATE_M = 0.1
+
+
+class MeshSurface:
+    """Finds closest points on the triangles themselves, through Open3D's BVH."""
+
+    def __init__(self, vertices: Array, triangles: Array, stands: bool = False) -> None:
+        """`stands` says that the mesh may rest on a ground that it does not show."""
+        self._open3d = load_open3d()
+        self._scene = self._open3d.t.geometry.RaycastingScene(nthreads=1)
+        self._scene.add_triangles(vertices.astype(np.float32), triangles.astype(np.uint32))
+        self._corners = vertices[triangles]
+        self._low, self._high = vertices.min(0) - _ISOLATION_M, vertices.max(0) + _ISOLATION_M
+        if stands:
+            self._low[2] = vertices[:, 2].min() + min(_CLEARANCE_M, np.ptp(vertices[:, 2]) / 5)
+        self.noise_m = 0.02
+
+    def isolate(self, xyz: Array) -> Array:
+        """Return a mask of the points in the box round the mesh."""
+        return np.asarray(((xyz > self._low) & (xyz < self._high)).all(1))
+
+    def closest(self, xyz: Array) -> tuple[Array, Array]:
+        """Return the step from the mesh to each point, and the normal of the triangle there."""
+        if not len(xyz):
+            return np.empty((0, 3)), np.empty((0, 3))
+        found = self._scene.compute_closest_points(
+            self._open3d.core.Tensor(xyz.astype(np.float32)), nthreads=1)
+        return xyz - found['points'].numpy(), found['primitive_normals'].numpy().astype(float)
+
+    def match(self, xyz: Array, label: Array, slack_m: Array) -> Matches:
+        """Match points to the planes of their nearest triangles."""
+        point = np.flatnonzero(self.isolate(xyz) & (label != Label.EDGE))
+        steps, normals = self.closest(xyz[point])
+        heights = (steps * normals).sum(1)
+        distances = np.linalg.norm(steps, axis=1)
+        # Past a triangle's rim its plane says nothing, unless the point may simply be misplaced.
+        kept = ((distances < _NEAREST_GATE_M + 3 * self.noise_m + 2 * slack_m[point])
+                & (distances - np.abs(heights) < self.noise_m + slack_m[point]))
+        planes = np.zeros((np.count_nonzero(kept), MATCH_COLUMNS))
+        planes[:, :3] = normals[kept]
+        planes[:, OFFSET] = (xyz[point[kept]] * normals[kept]).sum(1) - heights[kept]
+        planes[:, VARIANCE] = 2 * self.noise_m**2
+        return Matches(point[kept], planes)
+
+    def sample(self, spacing_m: float, most: int) -> Array:
+        """Return random points on the surface, about `spacing_m` apart."""
+        a, b, c = self._corners.transpose(1, 0, 2)
+        areas = np.linalg.norm(np.cross(b - a, c - a), axis=1) / 2
+        random = np.random.default_rng(0)
+        chosen = random.choice(len(areas), int(np.clip(areas.sum() / spacing_m**2, 5000, most)),
+                               p=areas / areas.sum())
+        weights = random.dirichlet((1, 1, 1), len(chosen))
+        points: Array = np.einsum('ij,ijk->ik', weights, self._corners[chosen])
+        return points

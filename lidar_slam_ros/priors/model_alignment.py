@@ -1,0 +1,68 @@
+"""The model alignment stage: RO-LOAM (Oelsch ch. 5)."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from lidar_slam_ros.geometry import rigid
+from lidar_slam_ros.matching.alignment import Scan, align, pose_prior
+from lidar_slam_ros.notices import Notices
+from lidar_slam_ros.priors.mesh import MeshSurface
+from lidar_slam_ros.priors.prior import Prior
+from lidar_slam_ros.records import Array, Fix, Keyframe, Label
+
+_SEQUENCE = 3  # Aligned keyframes before the candidate.
+_POINTS, _LEAST_POINTS = 3000, 100
+_ITERATIONS = 20
+_MOST_MSE_M2 = 0.001
+_GATE_M, _GATE_RAD = 0.05, math.radians(0.5)
+
+
+class ModelAlignment:
+    """Aligns keyframes to the model alone, and passes on those that follow the motion."""
+
+    def __init__(self, model: Prior) -> None:
+        assert isinstance(model.surface, MeshSurface)
+        self._model, self._surface = model, model.surface
+        self._aligned: deque[Array] = deque(maxlen=_SEQUENCE)  # Each is model_from_odom.
+        self.attempts = self.accepted = 0
+        self.notices = Notices()
+
+    def add(self, keyframe: Keyframe) -> Fix | None:
+        """Take the next keyframe, and return its pose by the model if that can be trusted."""
+        model_from_grid = keyframe.model_from_grid
+        aligned = None if model_from_grid is None else self._align(
+            keyframe, model_from_grid @ keyframe.grid_from_base)
+        if model_from_grid is None or aligned is None:
+            self._aligned.clear()
+            return None
+        candidate, covariance = aligned
+        self.attempts += 1
+        is_sure = len(self._aligned) == _SEQUENCE and self._follows_motion(keyframe, candidate)
+        self._aligned.append(candidate @ rigid.inverse(keyframe.odom_from_base))
+        if not is_sure:
+            return None
+        self.accepted += 1
+        return Fix(keyframe.index, rigid.inverse(model_from_grid) @ candidate,
+                   rigid.turned_covariance(candidate[:3, :3].T, covariance))
+
+    def _follows_motion(self, keyframe: Keyframe, candidate: Array) -> bool:
+        """Test a candidate against the sequence before it, carried forward by odometry."""
+        miss = np.mean([rigid.step_between(model_from_odom @ keyframe.odom_from_base, candidate)
+                        for model_from_odom in self._aligned], axis=0)
+        return math.hypot(*miss[:3]) < _GATE_M and math.hypot(*miss[3:]) < _GATE_RAD
+
+    def _align(self, keyframe: Keyframe, guess: Array) -> tuple[Array, Array] | None:
+        xyz = keyframe.xyz[keyframe.label != Label.EDGE]
+        xyz = xyz[self._surface.isolate(rigid.transform(guess, xyz))][:2 * _POINTS]
+        xyz = xyz[self._model.covers(rigid.transform(guess, xyz))][:_POINTS]
+        if len(xyz) < _LEAST_POINTS:
+            return None
+        alignment = align(self._surface, Scan.rigid(guess, xyz, np.zeros(len(xyz), np.uint8)),
+                          pose_prior(0.2, 0.02), _ITERATIONS, doubt=pose_prior(0.03, 0.001)[:6, :6])
+        if alignment.fitness < 0.4 or (
+                np.average(alignment.residual**2, weights=alignment.weight) > _MOST_MSE_M2):
+            return None
+        return (rigid.nudged(guess, alignment.correction),
+                alignment.covariance(self._surface.noise_m))

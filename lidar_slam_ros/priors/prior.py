@@ -1,0 +1,131 @@
+"""Loading a prior: a saved session, a point cloud or a mesh."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from lidar_slam_ros.config import Config
+from lidar_slam_ros.errors import InputError
+from lidar_slam_ros.geometry import rigid
+from lidar_slam_ros.geometry.voxels import VoxelSet
+from lidar_slam_ros.io.clouds import read_cloud
+from lidar_slam_ros.io.meshes import is_mesh, read_mesh
+from lidar_slam_ros.io.session import Session, read_session
+from lidar_slam_ros.mapping.point_map import merge_keyframes
+from lidar_slam_ros.matching.feature_map import FeatureMap
+from lidar_slam_ros.priors.mesh import MeshSurface
+from lidar_slam_ros.records import Array
+
+_METRES = {'auto': 1.0, 'm': 1.0, 'cm': 0.01, 'mm': 0.001, 'in': 0.0254, 'ft': 0.3048}
+_TALLEST_M = 800.0
+_SPACING_M, _MOST_POINTS = 0.2, 1_500_000
+_CHUNK = 20_000
+_NEAR_M = 1.0
+_LEAST_POINTS = 100
+
+
+@dataclass
+class Prior:
+    """Surfaces in a local frame near their own middle, where float32 keeps the millimetres."""
+
+    name: str
+    is_object: bool  # It shows one thing, and not all that is round it.
+    map_from_local: Array
+    surface: MeshSurface | FeatureMap
+    cloud: Array | None = None
+    session: Session | None = None
+
+    @cached_property
+    def points(self) -> Array:
+        """Points all over the surfaces."""
+        if isinstance(self.surface, MeshSurface):
+            return self.surface.sample(_SPACING_M, _MOST_POINTS)
+        assert self.cloud is not None
+        return self.cloud
+
+    @cached_property
+    def _voxels(self) -> VoxelSet:
+        voxels = VoxelSet(_NEAR_M)
+        voxels.add(self.points)
+        return voxels
+
+    def covers(self, xyz: Array) -> Array:
+        """Return a mask of the points that are so near the prior that they should lie on it."""
+        if isinstance(self.surface, FeatureMap):
+            return ~self._voxels.lacks(xyz)
+        near = self.surface.isolate(xyz)
+        near[near] = np.linalg.norm(self.surface.closest(xyz[near])[0], axis=1) < _NEAR_M / 2
+        return near
+
+
+def load_priors(config: Config) -> list[Prior]:
+    """Return the priors that the settings name: the map, then the model."""
+    return [prior for prior in (_load_map(config), load_model(config)) if prior is not None]
+
+
+def _load_map(config: Config) -> Prior | None:
+    prior = config.prior
+    if not prior.map_path:
+        return None
+    loaded = _load(Path(prior.map_path), 'prior.map_unit', prior.map_unit, prior.map_pose, False)
+    if prior.extend and loaded.session is None:
+        raise InputError(f'Only a saved session can be extended, and {prior.map_path} is none. '
+                         'Give a result folder, or unset prior.extend.')
+    return loaded
+
+
+def load_model(config: Config) -> Prior | None:
+    """Return the reference mesh that the settings name, if any."""
+    prior = config.prior
+    if not prior.mesh_path:
+        return None
+    return _load(Path(prior.mesh_path), 'prior.mesh_unit', prior.mesh_unit, prior.mesh_pose, True)
+
+
+def _load(path: Path, unit_key: str, unit: str, pose: list[float], is_object: bool) -> Prior:
+    path = path.expanduser()
+    if not path.exists():
+        raise InputError(f'{path} does not exist. Check the path of the prior.')
+    session = triangles = None
+    if is_object or is_mesh(path):
+        xyz, triangles = read_mesh(path)
+    elif path.is_dir() or path.name == 'session.json':
+        session = read_session(path if path.is_dir() else path.parent)
+        xyz = merge_keyframes(session.keyframes, session.map_from_grid, session.resolution_m)[0]
+    else:
+        cloud = read_cloud(path)
+        xyz = np.column_stack([cloud[axis] for axis in 'xyz']).astype(float)
+        xyz = xyz[np.isfinite(xyz).all(1)]
+    if triangles is None and len(xyz) < _LEAST_POINTS:
+        raise InputError(f'{path} holds only {len(xyz)} points, too few to localise in.')
+    low, high = np.percentile(xyz[::len(xyz) // 100_000 + 1], (1, 99), axis=0)
+    if unit == 'auto' and (high - low).min() > _TALLEST_M:
+        raise InputError(
+            f'{path} measures {" x ".join(f"{side:,.0f}" for side in high - low)}, so it looks as '
+            f'if it were in millimetres. Say which with --set {unit_key}=mm or {unit_key}=m.')
+    map_from_file = rigid.pose_from_xyz_rpy(pose or (0.0,) * 6)
+    middle = rigid.transform(map_from_file, (low + high)[None] * _METRES[unit] / 2)[0].round()
+    map_from_local = rigid.pose(np.eye(3), middle)
+    xyz = rigid.transform(rigid.inverse(map_from_local) @ map_from_file, xyz * _METRES[unit])
+    if triangles is not None:
+        return Prior(path.name, is_object, map_from_local, MeshSurface(xyz, triangles, is_object))
+    if session is not None:
+        session = Session(session.keyframes, map_from_file @ session.map_from_grid,
+                          session.resolution_m, session.loops)
+    return Prior(path.name, is_object, map_from_local, _surfaces(xyz), _thinned(xyz), session)
+
+
+def _surfaces(xyz: Array) -> FeatureMap:
+    surfaces = FeatureMap()
+    for first in range(0, len(xyz), _CHUNK):
+        surfaces.surfaces.insert(xyz[first:first + _CHUNK], origin=None)
+    surfaces.measure_noise(xyz)
+    return surfaces
+
+
+def _thinned(xyz: Array) -> Array:
+    voxels = VoxelSet(_SPACING_M)
+    chunks = (xyz[first:first + _CHUNK] for first in range(0, len(xyz), _CHUNK))
+    return np.concatenate([chunk[voxels.add(chunk)] for chunk in chunks])

@@ -1,0 +1,124 @@
+"""Finding the pose of a cloud in a prior, with a guess or with none."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from lidar_slam_ros.geometry import rigid
+from lidar_slam_ros.matching.agreement import Agreement, agreement, own_normals
+from lidar_slam_ros.matching.alignment import Scan, align, pose_prior
+from lidar_slam_ros.matching.coarse import PlanView
+from lidar_slam_ros.matching.feature_map import FeatureMap
+from lidar_slam_ros.priors.converge import converge
+from lidar_slam_ros.priors.mesh import MeshSurface
+from lidar_slam_ros.priors.prior import Prior
+from lidar_slam_ros.records import Array
+
+_GUESS_SIGMAS = np.array([2.5, 2.5, 1.2, 0.01, 0.01, 0.2])
+_NEAR_GUESS_M, _NEAR_GUESS_RAD = 7.0, 0.7
+_YAWS = np.arange(0, 2 * np.pi, 2 * np.pi / 90)
+_CANDIDATES, _FINALISTS = 16, 4
+_QUICK_POINTS, _POINTS = 800, 6000
+_LEAST_ON_PRIOR, _LEAST_STRENGTH = 150, 0.01
+import os; DEBUG=os.environ.get('PDEBUG')
+
+
+@dataclass(frozen=True, slots=True)
+class Fit:
+    """A pose of the cloud in the prior's local frame, and how well it fits there."""
+
+    pose: Array
+    agreement: Agreement
+    covered: int  # Points near the prior.
+
+    @property
+    def count(self) -> int:
+        """The number of points that lie on the prior."""
+        return int(self.agreement.on_map.sum())
+
+    def beats(self, other: 'Fit') -> bool:
+        """Tell whether the points that fit only one of the two poses clearly favour this one."""
+        ours, theirs = self.agreement.on_map, other.agreement.on_map
+        return bool((ours & ~theirs).sum() > 3 * (theirs & ~ours).sum() + 10 + 0.003 * ours.sum())
+
+    def is_near(self, pose: Array, distance_m: float, angle_rad: float) -> bool:
+        """Tell whether a pose is about the same."""
+        step = rigid.step_between(pose, self.pose)
+        return math.hypot(*step[:3]) < distance_m and math.hypot(*step[3:]) < angle_rad
+
+
+class Search:
+    """One attempt to place an upright cloud, given about the robot."""
+
+    def __init__(self, prior: Prior, xyz: Array) -> None:
+        self._prior, self._all = prior, xyz
+        own = FeatureMap.of_surfaces(xyz)
+        self._noise_m = max(own.noise_m, 0.01)
+        xyz = xyz[::len(xyz) // (4 * _POINTS if prior.is_object else _POINTS) + 1]
+        normals = own_normals(own, xyz)
+        # A mesh knows its normals even where the scan shows no patch, as on a lattice.
+        kept = normals.any(1) | isinstance(prior.surface, MeshSurface)
+        self._xyz, self._normals = xyz[kept], normals[kept]
+
+    def run(self, guess: Array | None) -> list[Fit]:
+        """Return the places that fit: none, one, or several that cannot be told apart."""
+        if len(self._xyz) < _LEAST_ON_PRIOR:
+            return []
+        fits = []
+        if guess is not None:
+            fits.append(self._refine(guess, 0.1, 0.01, _POINTS))
+            if self._passes(fits[0], 0.8) and fits[0].is_near(guess, 0.3, 0.03):
+                return fits
+            converged = converge(self._prior.points, self._xyz, guess, _GUESS_SIGMAS)
+            fits.append(self._refine(converged, 0.3, 0.02, _POINTS))
+        fits = sorted((fit for fit in fits + self._anywhere() if self._passes(fit, 0.6)),
+                      key=lambda fit: -fit.count)
+        rivals: list[Fit] = []
+        for fit in fits:
+            if not fits[0].beats(fit) and not any(fit.is_near(r.pose, 0.5, 0.03) for r in rivals):
+                rivals.append(fit)
+        near = [fit for fit in rivals
+                if guess is not None and fit.is_near(guess, _NEAR_GUESS_M, _NEAR_GUESS_RAD)]
+        return near or rivals
+
+    def _passes(self, fit: Fit, overlap: float) -> bool:
+        found = fit.agreement
+        if DEBUG: print('     ', fit.pose[:3,3].round(2), round(rigid.yaw_of(fit.pose),2), fit.count, fit.covered, len(self._xyz), round(found.least_overlap,2), round(found.strength,3))
+        # A map should explain much of the view, but an object only what is near it.
+        return (fit.count >= max(_LEAST_ON_PRIOR, overlap * fit.covered)
+                and (self._prior.is_object or fit.count >= 0.4 * len(self._xyz))
+                and found.least_overlap >= 0.8 * overlap and found.strength >= _LEAST_STRENGTH)
+
+    def _anywhere(self) -> list[Fit]:
+        points, cloud = self._prior.points, self._all
+        reach_m = float(np.clip(np.percentile(np.hypot(cloud[:, 0], cloud[:, 1]), 98), 8.0, 60.0))
+        size_m = float(np.ptp(points[:, :2], axis=0).max())
+        cell_m = max(min(reach_m, size_m) / 50, (size_m + 2 * reach_m) / 400)
+        poses = PlanView(points, cell_m, reach_m).locate(cloud, _YAWS, _CANDIDATES)
+        quick = sorted((self._refine(pose, cell_m / 2, 0.02, _QUICK_POINTS) for pose in poses),
+                       key=lambda fit: -fit.count * fit.agreement.least_overlap)
+        finalists: list[Fit] = []
+        for fit in quick:
+            if len(finalists) < _FINALISTS and not any(
+                    fit.is_near(other.pose, 0.5, 0.03) for other in finalists):
+                finalists.append(self._refine(fit.pose, 0.1, 0.005, _POINTS))
+        return finalists
+
+    def _refine(self, guess: Array, doubt_m: float, doubt_rad: float, points: int) -> Fit:
+        surface = self._prior.surface
+        stride = 1 if points == _POINTS else len(self._xyz) // (
+            points * (3 if self._prior.is_object else 1)) + 1
+        xyz, normals = self._xyz[::stride], self._normals[::stride]
+        # Gravity has levelled the cloud, so it is nearly free only to slide and to turn about z.
+        prior = pose_prior(2.0, 0.1)
+        prior[3, 3] = prior[4, 4] = 0.02**2
+        alignment = align(surface, Scan.rigid(guess, xyz, np.zeros(len(xyz), np.uint8)), prior, 15,
+                          doubt=pose_prior(doubt_m, doubt_rad)[:6, :6])
+        pose, matches = rigid.nudged(guess, alignment.correction), alignment.matches
+        normals, covered = normals @ pose[:3, :3].T, self._prior.covers(alignment.world)
+        unknown = ~normals[matches.point].any(1)
+        normals[matches.point[unknown]] = matches.planes[unknown, :3]
+        found = agreement(alignment, normals, pose[:3, 3], max(self._noise_m, surface.noise_m),
+                          covered)
+        return Fit(pose, found, int(covered.sum()))
