@@ -19,7 +19,7 @@ from lidar_slam_ros.records import Array, Keyframe, Loop
 
 FORMAT, VERSION = 'lidar_slam_ros session', 1
 INDEX = 'session.json'
-_POINT = np.dtype([('xyz', '<f4', 3), ('intensity', '<f4'), ('label', 'u1')])
+_POINT = [('xyz', '<f4', (3,)), ('intensity', '<f4'), ('label', 'u1')]
 _POINTS_FILE = re.compile(r'\d{6,}-[0-9a-f]{12}\.npy')
 
 
@@ -63,9 +63,9 @@ class SessionWriter:
     def _entry(self, keyframe: Keyframe, present: set[str]) -> dict[str, Any]:
         key = keyframe.index, keyframe.stamp_ns
         if self._files.get(key) not in present:
-            points = np.empty(len(keyframe.xyz), _POINT)
-            points['xyz'], points['intensity'] = keyframe.xyz, keyframe.intensity
-            points['label'] = keyframe.label
+            points = np.empty(len(keyframe.xyz), _layout(keyframe.viewpoint, keyframe.classes))
+            for name in points.dtype.names or ():
+                points[name] = getattr(keyframe, name)
             digest = hashlib.sha256(points.tobytes()).hexdigest()[:12]
             self._files[key] = f'{keyframe.index:06d}-{digest}.npy'
             with replacing(self.folder / 'keyframes' / self._files[key]) as temporary:
@@ -76,6 +76,16 @@ class SessionWriter:
                 'covariance': keyframe.covariance.ravel().tolist(),
                 'gravity': None if keyframe.gravity is None else keyframe.gravity.tolist(),
                 'at_rest': keyframe.at_rest, 'sample_count': keyframe.sample_count}
+
+
+def _layout(viewpoint: Array | None, classes: Array | None) -> np.dtype:
+    """Return the type of a point, with the optional columns that are given."""
+    fields: list[Any] = [*_POINT]
+    if viewpoint is not None:
+        fields.append(('viewpoint', '<f2', (3,)))
+    if classes is not None:
+        fields.append(('classes', '<f2' if classes.ndim > 1 else '<u2', classes.shape[1:2]))
+    return np.dtype(fields)
 
 
 def _write_graph(path: Path, session: Session) -> None:
@@ -118,14 +128,18 @@ def _keyframe(folder: Path, index: int, entry: dict[str, Any]) -> Keyframe:
         raise ValueError(f'{entry["points"]!r} is not the name of a point file')
     # Mapped first, so that a header that lies about its size allocates nothing.
     points = np.load(folder / 'keyframes' / entry['points'], mmap_mode='r', allow_pickle=False)
-    if points.dtype != _POINT or points.ndim != 1 or not np.isfinite(points['xyz']).all():
+    viewpoint, classes = (np.array(points[name]) if name in (points.dtype.names or ()) else None
+                          for name in ('viewpoint', 'classes'))
+    if points.dtype != _layout(viewpoint, classes) or points.ndim != 1 or not all(
+            np.isfinite(each).all() for each in (points['xyz'], viewpoint, classes)
+            if each is not None):
         raise ValueError(f'{entry["points"]} does not hold points')
     return Keyframe(
         index, int(entry['stamp_ns']), _pose(entry['grid_from_base']),
         _pose(entry['odom_from_base']), _numbers(entry['covariance'], 6, 6),
         None if entry['gravity'] is None else _numbers(entry['gravity'], 3), bool(entry['at_rest']),
         np.array(points['xyz']), np.array(points['intensity']), np.array(points['label']),
-        int(entry['sample_count']))
+        int(entry['sample_count']), viewpoint=viewpoint, classes=classes)
 
 
 def _numbers(values: list[float], *shape: int) -> Array:

@@ -27,17 +27,20 @@ from lidar_slam_ros.nodes.joined import (
     read_facts,
 )
 from lidar_slam_ros.records import Array, Features, Motion, PointCloud, TrackedScan
+from lidar_slam_ros.registration.classes import find_classes, packed
 
 FEATURES_DEPTH = 50
 _XYZ, _NORMAL = ('x', 'y', 'z'), ('normal_x', 'normal_y', 'normal_z')
+_VIEWPOINT = ('vp_x', 'vp_y', 'vp_z')  # PCL's names.
+_TYPES = {'label': 'u1', 'class': '<u2'}
 _TRACKED_PARTS = {'odom': Odometry, 'gravity': Vector3Stamped, 'status': DiagnosticArray,
                   'points': PointCloud2}
 
 
 def write_cloud(stamp_ns: int, frame: str, xyz: Array, **columns: Array) -> bytes:
-    """Write a PointCloud2 of float32 fields, but for the label, which is one byte."""
+    """Write a PointCloud2 of float32 fields, but for the label and the class, which are whole."""
     columns = {**dict(zip(_XYZ, xyz.T, strict=True)), **columns}
-    layout = [(name, 'u1' if name == 'label' else '<f4') for name in columns]
+    layout = [(name, _TYPES.get(name, '<f4'), column.shape[1:]) for name, column in columns.items()]
     points = np.zeros(len(xyz), np.dtype(layout, align=True))
     for name, column in columns.items():
         points[name] = column
@@ -55,16 +58,38 @@ def read_columns(cloud: PointCloud, *names: str) -> Array:
     return columns if len(names) > 1 else columns.ravel()
 
 
+def _optional_columns(classes: Array | None, viewpoint: Array | None = None) -> dict[str, Array]:
+    columns = {} if viewpoint is None else dict(zip(_VIEWPOINT, viewpoint.T, strict=True))
+    if classes is not None:
+        columns['probabilities' if classes.ndim > 1 else 'class'] = classes
+    return columns
+
+
+def _read_classes(cloud: PointCloud) -> Array | None:
+    # By name, since `label` is the local shape here.
+    for name in {'class', 'probabilities'}.intersection(cloud.points.dtype.names or ()):
+        if (classes := find_classes(cloud.points, name)) is not None:
+            return packed(classes)
+    return None
+
+
+def _read_viewpoint(cloud: PointCloud) -> Array | None:
+    is_present = _VIEWPOINT[0] in (cloud.points.dtype.names or ())
+    return read_columns(cloud, *_VIEWPOINT) if is_present else None
+
+
 def write_features(features: Features) -> bytes:
-    """Write a PointCloud2 with x, y, z, intensity, time and label."""
+    """Write a PointCloud2 with x, y, z, intensity, time, label and any classes."""
     return write_cloud(features.stamp_ns, features.frame, features.xyz,
-                       intensity=features.intensity, time=features.time_s, label=features.label)
+                       intensity=features.intensity, time=features.time_s, label=features.label,
+                       **_optional_columns(features.classes))
 
 
 def read_features(cloud: PointCloud) -> Features:
     """Undo `write_features`."""
-    return Features(cloud.stamp_ns, cloud.frame, read_columns(cloud, *_XYZ),
-                    *(read_columns(cloud, name) for name in ('time', 'intensity', 'label')))
+    time_s, intensity, label = (read_columns(cloud, key) for key in ('time', 'intensity', 'label'))
+    return Features(cloud.stamp_ns, cloud.frame, read_columns(cloud, *_XYZ), time_s, intensity,
+                    label, _read_classes(cloud))
 
 
 def read_motion(data: bytes) -> Motion:
@@ -108,7 +133,8 @@ class TrackedPublisher:
             status=facts_message(stamp_ns, 'tracked', session=tracked.session, index=tracked.index,
                                  at_rest=scan.at_rest),
             points=write_cloud(stamp_ns, scan.base_frame, scan.xyz, intensity=scan.intensity,
-                               **dict(zip(_NORMAL, scan.normal.T, strict=True)), label=scan.label))
+                               **dict(zip(_NORMAL, scan.normal.T, strict=True)), label=scan.label,
+                               **_optional_columns(scan.classes, scan.viewpoint)))
 
 
 class TrackedInput:
@@ -137,8 +163,8 @@ class TrackedInput:
         tracked = Tracked(TrackedScan(
             read_motion(parts['odom']), cloud.frame, read_columns(cloud, *_XYZ),
             read_columns(cloud, 'intensity'), read_columns(cloud, 'label'),
-            read_columns(cloud, *_NORMAL), at_rest == 'True', gravity if gravity.any() else None),
-            session, int(index))
+            read_columns(cloud, *_NORMAL), at_rest == 'True', gravity if gravity.any() else None,
+            _read_viewpoint(cloud), _read_classes(cloud)), session, int(index))
         if self._last is not None and self._last.session == session:
             self.lost += max(tracked.index - self._last.index - 1, 0)
         self._last = tracked

@@ -182,7 +182,9 @@ class EskfOdometry:
         motion = base_motion(step.state, self.rig, self._drift.advance(step))
         xyz = rigid.transform(rigid.inverse(motion.odom_from_base), step.world)
         normal = (step.normals @ motion.odom_from_base[:3, :3]).astype(np.float32)
+        viewpoint = self.rig.base_from_mount[:3, 3] + np.outer(features.time_s, motion.velocity)
         scan = TrackedScan(motion, self.rig.base_frame, xyz.astype(np.float32), features.intensity,
                            features.label, normal, step.at_rest,
-                           step.state.gravity if self._has_gravity else None)
+                           step.state.gravity if self._has_gravity else None,
+                           viewpoint.astype(np.float32), features.classes)
         return Estimate(scan, step.state, inertial, step.fitness)

@@ -9,6 +9,7 @@ import numpy as np
 from lidar_slam_ros.config import Registration
 from lidar_slam_ros.errors import InputError
 from lidar_slam_ros.records import Array, PlanarScan, PointCloud
+from lidar_slam_ros.registration.classes import find_classes
 from lidar_slam_ros.registration.point_time import TIME_FIELDS, PointClock, Span, unit_at_header
 
 _INTENSITY_FIELDS = ('intensity', 'reflectivity', 'signal', 'reflectance', 'i', 'scalar_intensity')
@@ -31,6 +32,7 @@ class Decoded:
     ring: Array  # int32, or empty if the scan has no lines.
     timed: bool
     planar: bool
+    classes: Array | None = None  # (n,) numbers or (n, k) probabilities, in the driver's type.
 
 
 def _add_once(texts: list[str], text: str) -> None:
@@ -102,7 +104,8 @@ class ScanDecoder:
         return Decoded(span.start_ns, span.end_ns, *xyz, time_s,
                        columns[intensity] if intensity else np.zeros(count, np.float32),
                        columns[ring] if ring else np.empty(0, np.int32),
-                       timed=timing is not None, planar=False)
+                       timed=timing is not None, planar=False,
+                       classes=find_classes(scan.points, self._config.class_field))
 
     def _time_field(self, dtype: np.dtype) -> str | None:
         given = self._config.time_field

@@ -10,6 +10,7 @@ from lidar_slam_ros.frames import find_rig
 from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.notices import Notices
 from lidar_slam_ros.records import Array, Features, Label, PlanarScan, PointCloud
+from lidar_slam_ros.registration.classes import packed
 from lidar_slam_ros.registration.decode import Decoded, ScanDecoder
 from lidar_slam_ros.registration.extraction import Extractor
 from lidar_slam_ros.registration.ground import find_ground
@@ -130,7 +131,8 @@ class ScanRegistration:
         ups = np.array([(0.0, 0.0, 1.0), self._base_from_mount[2, :3]])
         label[find_ground(xyz, ups)] = Label.GROUND
         return Features(scan.end_ns, self.mount.frame, xyz, scan.time_s[source],
-                        scan.intensity[source], label)
+                        scan.intensity[source], label,
+                        None if scan.classes is None else packed(scan.classes[source]))
 
     def _on_airframe(self, xyz: Array) -> Array:
         boxes = np.reshape(self._config.registration.airframe_boxes, (-1, 2, 3))
