@@ -26,12 +26,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument('--rest', type=float, metavar='S',
                         help='seconds at rest before take-off; 0 starts in mid-flight')
     parser.add_argument('--no-imu', action='store_true', help='record no IMU')
+    parser.add_argument('--dent', type=float, nargs=3, metavar=('X', 'Y', 'Z'),
+                        help='dent the inspected object near this point, 5 cm deep and 1 m across')
+    parser.add_argument('--walker', action='store_true', help='add a person who walks to and fro')
+    parser.add_argument('--wrong-labels', type=float, metavar='SHARE',
+                        help='give each point a class label, wrong in this share of them')
 
 
 def main(args: argparse.Namespace) -> int:
     """Simulate the flight and say how to run the SLAM on it."""
     plan = FlightPlan(args.scene, args.sensor, args.mount, args.seed, args.duration, args.rest,
-                      with_imu=not args.no_imu)
+                      with_imu=not args.no_imu, dent=args.dent and tuple(args.dent),
+                      walker=args.walker, wrong_labels=args.wrong_labels)
     write_with_progress(plan, args.out)
     command = ['lidar-slam', 'run', f'{args.out / "bag"}', '--truth', f'{args.out / "truth.tum"}',
                '--out', f'{args.out}-result']

@@ -14,6 +14,7 @@ from lidar_slam_ros.errors import InputError
 from lidar_slam_ros.io.trajectory import Trajectory, write_tum
 from lidar_slam_ros.records import PlanarScan, PointCloud, SensorRecord
 from lidar_slam_ros.simulation import imu
+from lidar_slam_ros.simulation.changes import Walker, dented
 from lidar_slam_ros.simulation.lidars import SENSORS
 from lidar_slam_ros.simulation.motion import FlightPath
 from lidar_slam_ros.simulation.mounts import MOUNTS
@@ -43,6 +44,9 @@ class FlightPlan:
     with_imu: bool = True
     base_from_imu: Pose = (-0.04, 0.02, 0.03, 0.0, 0.0, 0.0)
     base_from_mount: Pose = (0.14, -0.03, 0.11, 0.03, 0.12, -0.07)
+    dent: tuple[float, float, float] | None = None  # Dents the inspected object, near this point.
+    walker: bool = False  # A person walks to and fro.
+    wrong_labels: float | None = None  # Gives each point a class, wrong in this share of them.
 
     def __post_init__(self) -> None:
         for kind, choices in (('scene', SCENES), ('sensor', SENSORS), ('mount', MOUNTS)):
@@ -55,6 +59,10 @@ class FlightPlan:
             raise InputError(f'the duration is {self.duration_s} s; give at least 0.1 s, one scan')
         if self.rest_s is not None and not 0 <= self.rest_s <= _MAX_REST_S:
             raise InputError(f'the rest is {self.rest_s} s; give 0 to {_MAX_REST_S} s')
+        if self.dent is not None and not np.isfinite(self.dent).all():
+            raise InputError(f'{self.dent} is no place for a dent; give x, y and z')
+        if self.wrong_labels is not None and not 0 <= self.wrong_labels <= 1:
+            raise InputError(f'the share of wrong labels is {self.wrong_labels}; give 0 to 1')
         for pose in (self.base_from_imu, self.base_from_mount):
             if len(pose) != 6 or not np.isfinite(pose).all():
                 raise InputError(f'{pose} is no sensor pose; give x, y, z, roll, pitch and yaw')
@@ -90,13 +98,17 @@ def write_flight(plan: FlightPlan, out_dir: Path, progress: Progress | None = No
 
 def _prepare(plan: FlightPlan) -> Flight:
     scene = SCENES[plan.scene]()
+    if plan.dent is not None:
+        scene = dented(scene, np.array(plan.dent))
+    if plan.wrong_labels is not None and (plan.sensor or scene.sensor) == 'planar':
+        raise InputError('a LaserScan cannot carry labels; choose another sensor')
     rest_s = scene.rest_s if plan.rest_s is None else plan.rest_s
     path = FlightPath(scene.route, scene.speed_m_s, rest_s, np.random.default_rng(plan.seed))
     duration_s = min(path.duration_s, plan.duration_s or math.inf)
     return Flight(
         scene, path, SENSORS[plan.sensor or scene.sensor], plan.mount or scene.mount,
         round(duration_s * 10) * 10**8, plan.seed, plan.with_imu, plan.base_from_imu,
-        plan.base_from_mount)
+        plan.base_from_mount, Walker.of(plan.scene) if plan.walker else None, plan.wrong_labels)
 
 
 def _check_replaceable(out_dir: Path) -> None:

@@ -13,10 +13,11 @@ from lidar_slam_ros.records import (
     FrameTransform,
     ImuSample,
     JointSample,
+    PointCloud,
     RangeSample,
     SensorRecord,
 )
-from lidar_slam_ros.simulation import imu, lidars, mounts
+from lidar_slam_ros.simulation import changes, imu, lidars, mounts
 from lidar_slam_ros.simulation.motion import FlightPath
 from lidar_slam_ros.simulation.raycast import RayCaster
 from lidar_slam_ros.simulation.scenes import Scene
@@ -44,6 +45,8 @@ class Flight:
     with_imu: bool
     base_from_imu: Sequence[float]  # x, y, z, roll, pitch, yaw
     base_from_mount: Sequence[float]
+    walker: changes.Walker | None = None
+    wrong_labels: float | None = None
 
     def ticks(self, period_ns: int) -> tuple[list[int], Array]:
         """Return evenly spaced stamps, both ends included, and the same as flight time (s)."""
@@ -121,7 +124,7 @@ def _uwb(flight: Flight, caster: RayCaster, anchor: str) -> Stream:
 
 
 def _scans(flight: Flight, caster: RayCaster) -> Stream:
-    lidar, rng = flight.lidar, flight.rng('lidar')
+    lidar, rng, label_rng = flight.lidar, flight.rng('lidar'), flight.rng('labels')
     base_from_mount = _matrix(flight.base_from_mount)
     stamps_ns, starts_s = flight.ticks(lidar.period_ns)
     for index, stamp_ns in enumerate(stamps_ns[:-1]):
@@ -129,11 +132,23 @@ def _scans(flight: Flight, caster: RayCaster) -> Stream:
         time_s = starts_s[index] + rays.time_s
         world_from_lidar = (flight.path.poses(time_s) @ base_from_mount
                             @ mounts.mount_from_lidar(mounts.MOUNTS[flight.mount](time_s)))
-        ranges_m, cosines = caster.cast(
-            world_from_lidar[:, None, :3, 3],
-            rays.directions @ world_from_lidar[:, :3, :3].transpose(0, 2, 1))
+        origins = world_from_lidar[:, None, :3, 3]
+        directions = rays.directions @ world_from_lidar[:, :3, :3].transpose(0, 2, 1)
+        ranges_m, cosines = caster.cast(origins, directions)
+        if flight.walker is not None:
+            ranges_m, cosines = flight.walker.block(time_s, origins, directions, ranges_m, cosines)
+        true_ranges_m = ranges_m.copy()
         ranges_m += rng.normal(0, lidar.noise_m, ranges_m.shape)
         seen = ((ranges_m >= lidar.min_range_m) & (ranges_m <= lidar.max_range_m)
                 & (cosines > _GRAZING_COSINE))
-        yield stamp_ns + lidar.period_ns, lidar.record(
-            stamp_ns, rays, np.where(seen, ranges_m, np.inf), np.where(seen, 100 * cosines, 0))
+        ranges_m = np.where(seen, ranges_m, np.inf)
+        record = lidar.record(stamp_ns, rays, ranges_m, np.where(seen, 100 * cosines, 0))
+        if flight.wrong_labels is not None:
+            hits = origins + directions * np.where(seen, true_ranges_m, 0)[..., None]
+            labels = changes.spoilt(changes.true_classes(flight.scene, hits), flight.wrong_labels,
+                                    label_rng)
+            # Packed as intensities, the labels come out in the driver's order of points.
+            carrier = lidar.record(stamp_ns, rays, ranges_m, labels)
+            assert isinstance(record, PointCloud) and isinstance(carrier, PointCloud)
+            record = changes.with_labels(record, carrier.points['intensity'])
+        yield stamp_ns + lidar.period_ns, record
