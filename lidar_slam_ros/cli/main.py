@@ -16,7 +16,8 @@ VERBS = {
     'live': 'run the ROS 2 nodes, where `ros2 launch` is not installed',
     'play': 'publish a recording for the nodes, where `ros2 bag` is not installed',
     'simulate': 'write a simulated flight as a bag, with its truth',
-    'evaluate': 'compare a trajectory with the truth',
+    'evaluate': 'compare a trajectory or a map with the truth',
+    'reconstruct': 'build occupancy, a mesh and the deviation from CAD, from a run',
     'localizability': 'predict where a flight over a map would fail, and where to put UWB anchors',
     'optimize': 'optimise a 2D or 3D pose graph in g2o format',
 }

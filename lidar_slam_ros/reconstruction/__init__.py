@@ -1,0 +1,1 @@
+"""Models from a finished run: occupancy, a surface, and its deviation from a reference."""

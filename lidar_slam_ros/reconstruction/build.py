@@ -1,0 +1,63 @@
+"""A whole reconstruction: a session in, a folder of models and their report out."""
+
+import json
+import tempfile
+import time
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lidar_slam_ros import __version__
+from lidar_slam_ros.errors import InputError
+from lidar_slam_ros.io.atomic import write_text
+from lidar_slam_ros.io.session import Session
+from lidar_slam_ros.reconstruction.inspection import Reference, inspect
+from lidar_slam_ros.reconstruction.models import Models, Options, Track
+from lidar_slam_ros.reconstruction.report import write_report
+
+SUMMARY = 'reconstruction.json'
+
+# Left from an earlier reconstruction, these would pass for this one's.
+_OPTIONAL_FILES = ('occupancy.bt', 'deviation.ply', 'regions.csv', 'unseen.ply', 'gaps.csv')
+_MOST_VOXEL_RATIO = 8  # Bounds a tile's distance field.
+
+
+def reconstruct(session: Session, name: str, folder: Path, options: Options,
+                reference: Reference | None = None,
+                track: Track = lambda tiles, step: tiles) -> dict[str, Any]:
+    """Write every file and return the summary. The files appear only once all are written."""
+    started_s = time.monotonic()
+    if not any(len(keyframe.xyz) for keyframe in session.keyframes):
+        raise InputError(f'The session of {name} holds no points. Check the warnings of its run.')
+    options = options.resolved(session)
+    if not 0.5 <= options.occupancy_voxel_m / options.surface_voxel_m <= _MOST_VOXEL_RATIO:
+        raise InputError(f'The occupancy voxel, {options.occupancy_voxel_m:g} m, must be from 0.5 '
+                         f'to {_MOST_VOXEL_RATIO} times the surface voxel, '
+                         f'{options.surface_voxel_m:g} m. Change --occupancy-voxel or --voxel.')
+    folder.mkdir(parents=True, exist_ok=True)
+    # Beside the results, since the system's temporary folder is often held in memory.
+    with tempfile.TemporaryDirectory(prefix='.partial-', dir=folder) as temporary:
+        scratch, staging = Path(temporary), Path(temporary, 'out')
+        staging.mkdir()
+        models = Models(session, options, scratch)
+        models.build(staging, track)
+        summary = {'version': __version__, 'run': name, **asdict(options), **models.facts,
+                   'warnings': models.warnings}
+        inspection = None if reference is None else inspect(models.store, reference)
+        if inspection is not None:
+            inspection.write(staging, scratch, models.reach_m)
+            summary['reference'] = inspection.facts()
+            summary['warnings'] += inspection.warnings()
+        summary['files'] = sorted(path.name for path in staging.iterdir())
+        path_xyz = (session.map_from_grid @ np.array(
+            [keyframe.grid_from_base for keyframe in session.keyframes]))[:, :3, 3]
+        write_report(staging / 'report.html', summary, models, path_xyz, inspection)
+        summary['wall_s'] = time.monotonic() - started_s
+        write_text(staging / SUMMARY, json.dumps(summary, indent=2) + '\n')
+        for stale in _OPTIONAL_FILES if (folder / SUMMARY).exists() else ():
+            (folder / stale).unlink(missing_ok=True)
+        for path in sorted(staging.iterdir()):
+            path.replace(folder / path.name)
+    return summary

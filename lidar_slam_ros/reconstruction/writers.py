@@ -1,0 +1,124 @@
+"""Clouds and meshes that arrive in parts, and wait on disk until their sizes are known."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+
+from lidar_slam_ros.io.atomic import replacing
+from lidar_slam_ros.reconstruction.meshing import Patch
+from lidar_slam_ros.records import Array
+
+_FLOAT32_REACH_M = 8192.0  # Beyond this, float32 steps are a millimetre or more.
+_PLY_TYPES = {'f4': 'float', 'f8': 'double', 'u1': 'uchar', 'u2': 'ushort', 'i4': 'int'}
+_FACE = np.dtype([('count', 'u1'), ('corners', '<i4', 3)])
+_LAZ_CHUNK = 500_000
+
+
+class CloudWriter:
+    """Points with further columns, for PLY, PCD and LAZ."""
+
+    def __init__(self, spool: Path, reach_m: float, columns: dict[str, str]) -> None:
+        """`reach_m` bounds the coordinates, and `columns` gives the numpy type of each name."""
+        coordinate = '<f4' if reach_m < _FLOAT32_REACH_M else '<f8'
+        self._types = {**dict.fromkeys('xyz', coordinate), **columns}
+        self._dtype = np.dtype(list(self._types.items()))
+        self._spool = spool
+        spool.write_bytes(b'')
+        self.count = 0
+        self._brightest = 0.0
+
+    def add(self, xyz: Array, columns: dict[str, Array]) -> None:
+        """Append points. Columns that were not declared are left out."""
+        columns = {**dict(zip('xyz', xyz.T, strict=True)), **columns}
+        rows = np.empty(len(xyz), self._dtype)
+        for name in self._types:
+            rows[name] = columns[name]
+        with self._spool.open('ab') as file:
+            rows.tofile(file)
+        self.count += len(rows)
+        if 'intensity' in self._types:
+            self._brightest = float(rows['intensity'].max(initial=self._brightest))
+
+    def write_ply(self, path: Path, faces: Path | None = None) -> None:
+        """Write a binary PLY file, with any faces that wait in another spool."""
+        lines = ['ply', 'format binary_little_endian 1.0', f'element vertex {self.count}',
+                 *(f'property {_PLY_TYPES[kind[-2:]]} {key}' for key, kind in self._types.items())]
+        if faces is not None:
+            lines += [f'element face {faces.stat().st_size // _FACE.itemsize}',
+                      'property list uchar int vertex_indices']
+        _join(path, [*lines, 'end_header'], [self._spool, *filter(None, [faces])])
+
+    def write_pcd(self, path: Path) -> None:
+        """Write a binary PCD file."""
+        kinds = self._types.values()
+        _join(path, [
+            'VERSION 0.7', f'FIELDS {" ".join(self._types)}',
+            f'SIZE {" ".join(kind[-1] for kind in kinds)}',
+            f'TYPE {" ".join(kind[-2].upper() for kind in kinds)}', 'COUNT' + ' 1' * len(kinds),
+            f'WIDTH {self.count}', 'HEIGHT 1', 'VIEWPOINT 0 0 0 1 0 0 0', f'POINTS {self.count}',
+            'DATA binary'], [self._spool])
+
+    def write_laz(self, path: Path) -> None:
+        """Write LAS 1.4, compressed, to the millimetre. Other columns become extra dimensions."""
+        import laspy
+        header = laspy.LasHeader(point_format=6, version='1.4')
+        extras = [name for name in self._types if name not in (*'xyz', 'intensity')]
+        header.add_extra_dims([laspy.ExtraBytesParams(key, self._types[key]) for key in extras])
+        header.scales = np.full(3, 0.001)
+        for first in np.fromfile(self._spool, self._dtype, 1):
+            header.offsets = np.round([float(first[axis]) for axis in 'xyz'])
+        # LAS intensities are 16-bit whole numbers; others are stretched to fill them.
+        gain = 1.0 if 1 < self._brightest <= 65535 else 65535 / (self._brightest or 1)
+        with (replacing(path) as temporary, self._spool.open('rb') as spool,
+              laspy.open(temporary, 'w', header=header, do_compress=True) as file):
+            while len(rows := np.fromfile(spool, self._dtype, _LAZ_CHUNK)):
+                points = laspy.ScaleAwarePointRecord.zeros(len(rows), header=header)
+                points.x, points.y, points.z = (rows[axis].astype(float) for axis in 'xyz')
+                points['intensity'] = np.rint(rows['intensity'] * gain).clip(0, 65535)
+                points['return_number'] = points['number_of_returns'] = np.ones(len(rows), 'u1')
+                for name in extras:
+                    points[name] = rows[name]
+                file.write_points(points)
+
+
+class MeshWriter:
+    """Welds the tiles' patches into one mesh."""
+
+    def __init__(self, folder: Path, reach_m: float) -> None:
+        self._vertices = CloudWriter(folder / 'vertices', reach_m, {})
+        self._faces = folder / 'faces'
+        self._faces.write_bytes(b'')
+        self._seams: dict[tuple[int, ...], int] = {}
+        self.triangles = 0
+        self.area_m2 = 0.0
+
+    def add(self, patch: Patch) -> None:
+        """Append a patch."""
+        seam = np.flatnonzero(patch.on_seam)
+        cells = list(map(tuple, patch.cells[seam].tolist()))
+        numbers = np.full(len(patch.vertices), -1)
+        numbers[seam] = [self._seams.get(cell, -1) for cell in cells]
+        is_new = numbers < 0
+        numbers[is_new] = self._vertices.count + np.arange(np.count_nonzero(is_new))
+        self._seams.update(zip(cells, numbers[seam].tolist(), strict=True))
+        self._vertices.add(patch.vertices[is_new], {})
+        faces = np.empty(len(patch.triangles), _FACE)
+        faces['count'], faces['corners'] = 3, numbers[patch.triangles]
+        with self._faces.open('ab') as file:
+            faces.tofile(file)
+        a, b, c = (patch.vertices[corner] for corner in patch.triangles.T)
+        self.triangles += len(faces)
+        self.area_m2 += float(np.linalg.norm(np.cross(b - a, c - a), axis=1).sum()) / 2
+
+    def write(self, path: Path) -> None:
+        """Write a binary PLY file."""
+        self._vertices.write_ply(path, self._faces)
+
+
+def _join(path: Path, header: list[str], spools: list[Path]) -> None:
+    with replacing(path) as temporary, temporary.open('wb') as file:
+        file.write('\n'.join([*header, '']).encode())
+        for spool in spools:
+            with spool.open('rb') as part:
+                shutil.copyfileobj(part, file)
