@@ -10,6 +10,7 @@ from lidar_slam_ros.registration.decode import Decoded
 from lidar_slam_ros.registration.thinning import Thinner
 
 _TYPICAL_NOISE_M = 0.02
+_GROUND_SHARE = 0.4
 
 
 class Extractor:
@@ -19,6 +20,7 @@ class Extractor:
         self._config = config
         self._thinner = Thinner()
         self._scans = 0
+        self._surplus = 1.0
 
     def extract(self, scan: Decoded) -> tuple[Array, Array, Array]:
         """Return the features' positions, their indices in the scan, and their labels."""
@@ -27,7 +29,7 @@ class Extractor:
         points, source, starts = lines.order_by_line(
             scan.x, scan.y, scan.z, np.zeros(len(scan.x), np.int32) if ring is None else ring,
             self._config.min_range_m, self._config.max_range_m)
-        target = self._config.target_points
+        target = round(self._config.target_points * self._surplus)
         if ring is None or len(points) < 30:
             chosen = self._thinner.choose(points, starts, target, split_lines=False)
             xyz = np.ascontiguousarray(points[chosen, :3])
@@ -42,6 +44,20 @@ class Extractor:
         label[:len(chosen)] = np.where(smooth, Label.PLANE, Label.OTHER)
         return (np.concatenate([xyz, points[edges, :3]]),
                 source[np.concatenate([chosen, edges])], label)
+
+    def ration_ground(self, label: Array) -> Array:
+        """Return a mask that drops surplus ground, and thin the next scans less in its stead.
+
+        Open ground would take nearly all the points, yet it holds only half of the pose.
+        """
+        ground = np.flatnonzero(label == Label.GROUND)
+        rest = max(1 - len(ground) / max(len(label), 1), 1e-3)
+        self._surplus += 0.3 * (min(max((1 - _GROUND_SHARE) / rest, 1.0), 4.0) - self._surplus)
+        kept = np.ones(len(label), bool)
+        if len(ground) > (most := round(_GROUND_SHARE * self._config.target_points)):
+            kept[ground] = False
+            kept[ground[np.linspace(0, len(ground) - 1, most).astype(int)]] = True
+        return kept
 
 
 def _label_by_shape(xyz: Array) -> Array:

@@ -130,6 +130,8 @@ class ScanRegistration:
         # A robot's z axis is up, or else its LiDAR's is.
         ups = np.array([(0.0, 0.0, 1.0), self._base_from_mount[2, :3]])
         label[find_ground(xyz, ups)] = Label.GROUND
+        kept = self._extractor.ration_ground(label)
+        xyz, source, label = xyz[kept], source[kept], label[kept]
         return Features(scan.end_ns, self.mount.frame, xyz, scan.time_s[source],
                         scan.intensity[source], label,
                         None if scan.classes is None else packed(scan.classes[source]))
