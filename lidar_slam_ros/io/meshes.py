@@ -48,9 +48,16 @@ def read_mesh(path: Path) -> tuple[Array, Array]:
     open3d = load_open3d()
     try:
         with _silenced():
-            mesh = open3d.io.read_triangle_mesh(str(path))
+            # Of the readers, only that of models keeps an OBJ's faces of four or more corners.
+            if path.suffix.lower() == '.obj':
+                parts = [part.mesh for part in open3d.io.read_triangle_model(str(path)).meshes]
+            else:
+                parts = [open3d.io.read_triangle_mesh(str(path))]
     except (RuntimeError, ValueError, IndexError, TypeError, MemoryError):
-        mesh = open3d.geometry.TriangleMesh()
+        parts = []
+    mesh = open3d.geometry.TriangleMesh()
+    for part in parts:
+        mesh += part
     vertices, triangles = np.array(mesh.vertices, float), np.array(mesh.triangles, np.int64)
     if len(triangles) and (triangles.min() < 0 or triangles.max() >= len(vertices)
                            or not np.isfinite(vertices).all()):
