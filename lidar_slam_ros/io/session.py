@@ -111,6 +111,8 @@ def read_session(folder: Path) -> Session:
         if index['version'] > VERSION:
             raise InputError(f'{folder} is a session of version {index["version"]}, and this '
                              f'release reads up to {VERSION}. Upgrade lidar_slam_ros.')
+        if not 0 < index['resolution_m'] < 1e3:
+            raise ValueError(f'its resolution is {index["resolution_m"]} m')
         keyframes = [_keyframe(folder, k, entry) for k, entry in enumerate(index['keyframes'])]
         loops = [Loop(keyframes[entry['older']].index, keyframes[entry['newer']].index,
                       _pose(entry['older_from_newer']), _numbers(entry['covariance'], 6, 6))
