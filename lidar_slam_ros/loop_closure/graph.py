@@ -1,7 +1,7 @@
 """The pose graph of the keyframes, solved incrementally by GTSAM's iSAM2."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import gtsam
 import numpy as np
@@ -9,6 +9,9 @@ import numpy as np
 from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.loop_closure.chain import Chain
 from lidar_slam_ros.records import Array, Fix, Loop
+
+if TYPE_CHECKING:
+    from lidar_slam_ros.shapes.graph import Structure
 
 _ROTATION_FIRST = np.ix_([3, 4, 5, 0, 1, 2], [3, 4, 5, 0, 1, 2])
 # One bias of the accelerometer tilts many keyframes alike, so each may count for little.
@@ -40,11 +43,20 @@ class Graph:
         self._chain = chain
         self._loops: list[Loop] = []
         self._fixes: list[Fix] = []
+        self._structure: Structure | None = None
+        self._clear()
+
+    def set_structure(self, structure: 'Structure') -> None:
+        """Replace the shapes and their regularities. The next update builds the graph anew."""
+        self._structure = structure
         self._clear()
 
     def _clear(self) -> None:
         parameters = gtsam.ISAM2Params()
         parameters.setFactorization('QR')  # Sigmas span five orders of magnitude.
+        steps = gtsam.ISAM2GaussNewtonParams()
+        steps.setWildfireThreshold(1e-5)  # The default would leave a milliradian unsolved.
+        parameters.setOptimizationParams(steps)
         parameters.setRelinearizeThreshold(0.01)
         parameters.relinearizeSkip = 1
         self._solver = gtsam.ISAM2(parameters)
@@ -66,6 +78,7 @@ class Graph:
                 self._solve(guesses, loops, fixes)
         except (RuntimeError, ValueError, IndexError) as error:
             self._clear()  # iSAM2 is left half updated, so the next update builds it anew.
+            self._structure = None  # It may be the cause, and another will come.
             return ' '.join(str(error).split())[:200] or type(error).__name__
         self._loops = kept
         self._loops += loops
@@ -94,6 +107,8 @@ class Graph:
         for fix in fixes:
             factors.add(gtsam.PriorFactorPose3(fix.keyframe, gtsam.Pose3(fix.grid_from_base),
                                                noise_of(fix.covariance, robust=True)))
+        if self._structure is not None and not self._count:
+            self._structure.add_to(factors, values)
         self._count = len(self._chain.keyframes)
         self._solver.update(factors, values)
         before = guesses[-1]

@@ -17,6 +17,7 @@ from lidar_slam_ros.records import Array, Correction, Fix, Keyframe, Loop
 
 if TYPE_CHECKING:
     from lidar_slam_ros.loop_closure.graph import Graph
+    from lidar_slam_ros.shapes.mapper import ShapeMapper
 
 _PAUSE_AFTER_MISS_M, _PAUSE_AFTER_LOOP_M = 2.0, 4.0
 _LEAST_KEYFRAMES_APART = 12
@@ -43,6 +44,10 @@ class LoopClosure:
         self._has_fixes = False
         self._is_solved = False
         self.notices = Notices()
+        self.shapes: ShapeMapper | None = None
+        if config.shapes.online:
+            from lidar_slam_ros.shapes import mapper  # It loads GTSAM and SciPy, which take time.
+            self.shapes = mapper.ShapeMapper(config.shapes)
 
     @property
     def loops(self) -> list[Loop]:
@@ -74,7 +79,10 @@ class LoopClosure:
                     loop, _distance(claimed, self.poses[-1]) < _SLIGHT_M)
                 self._next_search_m = self._chain.travel_m.all[-1] + (
                     _PAUSE_AFTER_LOOP_M if added else 0.0)
-        return self._constrain(added, fixes, outvoted) if added or fixes else None
+        if self.shapes is not None:
+            self.shapes.add(keyframe, self.poses)
+        reshaped = self.shapes is not None and self.shapes.is_due
+        return self._constrain(added, fixes, outvoted) if added or fixes or reshaped else None
 
     def add_fix(self, fix: Fix) -> Correction | None:
         """Take a keyframe's measured pose."""
@@ -82,11 +90,19 @@ class LoopClosure:
 
     def finish(self) -> Correction | None:
         """Return the graph's solution, if it is worth more than the corrections so far."""
-        if self._graph is None or not self._is_solved or self._graph.update(self.poses):
+        if self._graph is None or not self._is_solved:
+            return None
+        self._reshape(self._graph)
+        if self._graph.update(self.poses):
             return None
         poses = self._graph.poses(range(len(self.poses)))
         shift_m = np.linalg.norm(poses[:, :3, 3] - self._positions.all, axis=1).max()
-        return self._correct(poses) if self._has_fixes or shift_m > _WORTH_SAVING_M else None
+        is_worth_it = self._has_fixes or self.shapes is not None or shift_m > _WORTH_SAVING_M
+        return self._correct(poses) if is_worth_it else None
+
+    def _reshape(self, graph: 'Graph') -> None:
+        if self.shapes is not None:
+            graph.set_structure(self.shapes.solve(self.poses, self.loops).structure)
 
     def _find_loop(self, source: Array) -> Loop | None:
         newest, travel_m = len(self.poses) - 1, self._chain.travel_m.all[-1]
@@ -142,6 +158,8 @@ class LoopClosure:
                               'Install it with `pip install gtsam`.')
             return None
         self._graph = self._graph or Graph(self._chain)
+        if self.shapes is not None and self.shapes.is_due:
+            self._reshape(self._graph)
         if failure := self._graph.update(self.poses, loops, fixes, outvoted):
             self._ballot.withdraw(loops)
             self._ballot.accepted += outvoted

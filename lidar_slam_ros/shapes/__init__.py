@@ -1,0 +1,1 @@
+"""A map of planes and other quadrics, and the regularities among them."""
