@@ -92,5 +92,5 @@ class Verifier:
                           ~mapped.lacks(alignment.world))
         if not found.reaches(self._limits.min_overlap, self._limits.min_strength):
             return None
-        covariance = rigid.turned_covariance(pose[:3, :3].T, alignment.covariance(target.noise_m))
-        return Loop(older, self._newer, pose, covariance)
+        covariance = alignment.covariance(0.2 * target.noise_m)
+        return Loop(older, self._newer, pose, rigid.turned_covariance(pose[:3, :3].T, covariance))

@@ -3,8 +3,11 @@
 import numpy as np
 
 from lidar_slam_ros.frames import place_start
-from lidar_slam_ros.records import Array
+from lidar_slam_ros.geometry import rigid
+from lidar_slam_ros.records import Array, Fix
 
+_START_SIGMAS = np.array([1e-3, 1e-3, 1e-3, 0.1, 0.1, 2e-4])
+_CONTRADICTION = np.repeat([0.03, 0.003], 3)
 _PLAINLY_TILTED = np.cos(np.radians(1.5))
 
 
@@ -31,6 +34,19 @@ class Levelling:
         cosine = self.map_from_grid[2, :3] @ self._up / np.linalg.norm(self._up)
         if self._initial_pose or cosine < _PLAINLY_TILTED:
             self.settle()
+
+    def start_fix(self, map_from_grid: Array, grid_from_base: Array) -> Fix | None:
+        """Return the given start as a fix of the first keyframe, unless a prior contradicts it."""
+        given = place_start(self._initial_pose, self._grid_from_start, map_from_grid[2, :3])
+        miss = rigid.step_between(given @ self._grid_from_start,
+                                  map_from_grid @ self._grid_from_start)
+        if not self._initial_pose or (np.abs(miss) > _CONTRADICTION).any():
+            return None
+        placed = given @ grid_from_base
+        covariance = rigid.shifted_covariance(placed[:3, 3] - self._initial_pose[:3],
+                                              np.diag(_START_SIGMAS**2))
+        return Fix(0, rigid.inverse(map_from_grid) @ placed,
+                   rigid.turned_covariance(placed[:3, :3].T, covariance))
 
     def settle(self) -> None:
         """Apply the best estimate so far."""

@@ -155,6 +155,7 @@ class LoamMapping:
 
     def _add_keyframe(self, cloud: Gathered) -> Keyframe:
         motion, gravity, at_rest = cloud.last.motion, cloud.last.gravity, cloud.last.at_rest
+        was_found = self.anchoring.map_from_grid is not None
         pose, covariance = self._search(cloud)
         fix = None
         if self.keyframes and not at_rest:
@@ -162,6 +163,9 @@ class LoamMapping:
                                           trusts_map=len(self._unbuilt) <= self._usable_below)
             if held is not None:
                 fix = Fix(len(self.keyframes), pose, rigid.turned_covariance(pose[:3, :3].T, held))
+        if not was_found and self.anchoring.is_tracking and self._levelling is not None:
+            first = self.keyframes[0].grid_from_base if self.keyframes else pose
+            fix = self._levelling.start_fix(self.map_from_grid, first) or fix
         self._grid_from_odom = pose @ rigid.inverse(motion.odom_from_base)
         count = len(cloud.xyz) if at_rest else _MAP_POINTS
         self._map.insert(pose, cloud.xyz[:count], cloud.label[:count], at_rest)

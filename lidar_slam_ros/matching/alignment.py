@@ -84,9 +84,9 @@ class Alignment:
         normals[self.matches.point[sure]] = self.matches.planes[sure, :3]
         return normals
 
-    def covariance(self, noise_m: float) -> Array:
+    def covariance(self, shared_m: float) -> Array:
         """Return the 6x6 covariance of the pose, by the measurements alone."""
-        return measured_covariance(self.information[:6, :6], noise_m)
+        return measured_covariance(self.information[:6, :6], shared_m)
 
     @property
     def shift_m(self) -> float:
@@ -105,10 +105,15 @@ def pose_prior(translation_m: float, rotation_rad: float) -> Array:
     return np.diag(np.repeat([translation_m**2, rotation_rad**2, 0.0, 0.0], 3))
 
 
-def measured_covariance(information: Array, noise_m: float) -> Array:
-    """Return a pose's 6x6 covariance, with room for the errors that many points share."""
-    covariance: Array = 4 * np.linalg.inv(information + 1e-4 * np.eye(6))
-    return covariance + pose_prior(0.2 * noise_m, 0.01 * noise_m)[:6, :6]
+def measured_covariance(information: Array, shared_m: float) -> Array:
+    """Return a pose's 6x6 covariance if whole surfaces may be off by `shared_m`.
+
+    No number of points averages that away, and a shallow slope makes much more of it.
+    """
+    total_weight = information[:3, :3].trace()
+    covariance: Array = (4 + shared_m**2 * total_weight) * np.linalg.inv(
+        information + 1e-4 * np.eye(6))
+    return covariance
 
 
 def seen_part(blind: Array) -> Array:

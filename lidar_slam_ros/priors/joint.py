@@ -15,6 +15,8 @@ _LEAST_WEIGHT, _MOST_WEIGHT, RAMP_ITERATIONS = 0.1, 40.0, 4
 _LEAST_NORMALISER = 100
 _LEAST_MATCHES = 50
 _HUBER_SIGMAS, _OUTLIER_SIGMAS = 1.5, 4.0
+_SHARED_M = 0.01  # By which a whole surface of a prior may be off.
+_SWELL_M = 0.02
 _NO_DOUBT = np.zeros((6, 6))
 
 
@@ -32,14 +34,14 @@ class PriorTerm:
     """
 
     def __init__(self, prior: Prior, local_from_grid: Array, scan: Scan, doubt_m: float,
-                 map_weight: float) -> None:
-        """`map_weight` is the total weight of the map's terms."""
+                 map_weight: float | None) -> None:
+        """`map_weight` is the total weight of the map's terms, or None if there are none."""
         self._surface, self._local_from_grid, self._scan = prior.surface, local_from_grid, scan
         self._doubt_m, self._map_weight = doubt_m, map_weight
         self._iteration = 0
         self._information = np.zeros((6, 6))
         self._matched_at: Array | None = None
-        self.inliers = 0
+        self.inliers, self.mse_m2 = 0, 0.0
 
     def __call__(self, correction: Array) -> tuple[Array, Array]:
         """Return the 6x6 information and the gradient, on the grid frame's axes."""
@@ -61,6 +63,16 @@ class PriorTerm:
         weight = (sigmas < _OUTLIER_SIGMAS) * _HUBER_SIGMAS / np.maximum(sigmas, _HUBER_SIGMAS)
         weighted = jacobian.T * (weight / variance)
         self._information, gradient = weighted @ jacobian, weighted @ residual
+        # Paint, a range offset or the smoothing of curves puts all points a little off the model.
+        # On a taper that would pass for a shift many times as large, so it is solved for too.
+        side = np.sign(((world[self._point] - self._scan.origin) * self._planes[:, :3]).sum(1))
+        coupling = weighted @ side
+        swell = coupling / (float((weight / variance).sum()) + _SWELL_M**-2)
+        self._information -= np.outer(swell, coupling)
+        gradient -= swell * float(weight / variance * side @ residual)
+        self.mse_m2 = float(np.average(residual**2, weights=weight))
+        if self._map_weight is None:
+            return self._information, gradient
         scale = weight_at(self._iteration) * self._map_weight / (
             float(np.mean(1 / variance)) * max(len(residual), _LEAST_NORMALISER))
         return scale * self._information, scale * gradient
@@ -69,7 +81,7 @@ class PriorTerm:
         """Return the pose's covariance by the prior alone, or None if it gave no hold."""
         if not self._information.any():
             return None
-        return measured_covariance(self._information, self._surface.noise_m)
+        return measured_covariance(self._information, _SHARED_M)
 
     def _match(self, world: Array) -> None:
         rotation, shift = self._local_from_grid[:3, :3], self._local_from_grid[:3, 3]

@@ -6,15 +6,16 @@ from collections import deque
 import numpy as np
 
 from lidar_slam_ros.geometry import rigid
-from lidar_slam_ros.matching.alignment import Scan, align, pose_prior
+from lidar_slam_ros.matching.alignment import Scan, pose_prior
 from lidar_slam_ros.notices import Notices
+from lidar_slam_ros.priors.joint import PriorTerm
 from lidar_slam_ros.priors.mesh import MeshSurface
 from lidar_slam_ros.priors.prior import Prior
 from lidar_slam_ros.records import Array, Fix, Keyframe, Label
 
 _SEQUENCE = 3  # Aligned keyframes before the candidate.
 _POINTS, _LEAST_POINTS = 3000, 100
-_ITERATIONS = 20
+_ITERATIONS, _DOUBT_M = 6, 0.1
 _MOST_MSE_M2 = 0.001
 _GATE_M, _GATE_RAD = 0.05, math.radians(0.5)
 
@@ -59,10 +60,14 @@ class ModelAlignment:
         xyz = xyz[self._model.covers(rigid.transform(guess, xyz))][:_POINTS]
         if len(xyz) < _LEAST_POINTS:
             return None
-        alignment = align(self._surface, Scan.rigid(guess, xyz, np.zeros(len(xyz), np.uint8)),
-                          pose_prior(0.2, 0.02), _ITERATIONS, doubt=pose_prior(0.03, 0.001)[:6, :6])
-        if alignment.fitness < 0.4 or (
-                np.average(alignment.residual**2, weights=alignment.weight) > _MOST_MSE_M2):
+        scan = Scan.rigid(guess, xyz, np.zeros(len(xyz), np.uint8))
+        term = PriorTerm(self._model, np.eye(4), scan, _DOUBT_M, map_weight=None)
+        correction, leeway = np.zeros(12), np.linalg.inv(pose_prior(0.2, 0.02)[:6, :6])
+        for _ in range(_ITERATIONS):
+            information, gradient = term(correction)
+            correction[:6] -= np.linalg.solve(information + leeway,
+                                              gradient + leeway @ correction[:6])
+        covariance = term.covariance()
+        if covariance is None or term.mse_m2 > _MOST_MSE_M2:
             return None
-        return (rigid.nudged(guess, alignment.correction),
-                alignment.covariance(self._surface.noise_m))
+        return rigid.nudged(guess, correction), covariance
