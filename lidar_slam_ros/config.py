@@ -64,9 +64,11 @@ class Actuator(Group):
     mount_frame: str = Field(
         default='', description='The fixed frame that the joint turns in, with joint_states; empty '
         'finds it.')
-    axis: Annotated[list[float], _length(3)] = Field(
-        default=[1.0, 0.0, 0.0],
-        description="The joint's axis in the mount frame, with joint_states.")
+    axis: Annotated[list[float], _length(0, 3)] = Field(
+        default=[], description="The joint's axis in the mount frame, with joint_states; empty "
+        'reads the robot description, or else takes x.')
+    description_file: str = Field(
+        default='', description='A URDF file with the joint; empty reads robot_description.')
     zero_rad: float = Field(
         default=0.0, ge=-7, le=7, description='Subtracted from each joint_states reading (rad).')
     latency_s: float = Field(
@@ -74,7 +76,7 @@ class Actuator(Group):
 
     @model_validator(mode='after')
     def _has_direction(self) -> 'Actuator':
-        if not any(self.axis):
+        if self.axis and not any(self.axis):
             raise ValueError('axis must not be zero')
         return self
 
@@ -98,6 +100,8 @@ class Registration(Group):
     time_field: str = Field(
         default='',
         description="The field with each point's time; empty finds it, `none` ignores it.")
+    azimuth_times: bool = Field(
+        default=True, description='Scans with no point times get them from azimuth, if that fits.')
     time_unit: Literal['auto', 's', 'ms', 'us', 'ns'] = Field(
         default='auto', description='Unit of the point times.')
     time_origin: Literal['auto', 'header', 'absolute'] = Field(
@@ -123,6 +127,10 @@ class Imu(Group):
     time_offset_s: float = Field(
         default=0.0, ge=-1e10, le=1e10,
         description="Added to the IMU's stamps to give LiDAR time (s).")
+    accel_unit: Literal['auto', 'm/s^2', 'g'] = Field(
+        default='auto', description='Unit of the acceleration; `auto` tells by its size.')
+    gyro_unit: Literal['auto', 'rad/s', 'deg/s'] = Field(
+        default='auto', description="Unit of the rates; `auto` tells by the LiDAR's turns.")
     accel_noise: float = Field(
         default=0.001, ge=1e-6, le=10, description='Least accelerometer noise (m/s^2/sqrt(Hz)).')
     gyro_noise: float = Field(
@@ -131,6 +139,15 @@ class Imu(Group):
         default=2e-4, ge=0, le=1, description='Accelerometer bias random walk (m/s^2/sqrt(s)).')
     gyro_bias_walk: float = Field(
         default=1e-5, ge=0, le=1, description='Gyroscope bias random walk (rad/s/sqrt(s)).')
+
+
+class Calibration(Group):
+    """What is estimated and applied while running, once the motion shows it."""
+
+    time_offset: bool = Field(default=True, description="The IMU's time offset.")
+    rotation: bool = Field(
+        default=True, description="The rotation between LiDAR and IMU, and so the encoder's zero.")
+    encoder_latency: bool = Field(default=True, description="The encoder's latency.")
 
 
 class Odometry(Group):
@@ -275,6 +292,7 @@ class Config(Group):
     actuator: Actuator = Actuator()
     registration: Registration = Registration()
     imu: Imu = Imu()
+    calibration: Calibration = Calibration()
     odometry: Odometry = Odometry()
     localizability: LocalizabilityLimits = LocalizabilityLimits()
     uwb: Uwb = Uwb()

@@ -36,6 +36,7 @@ def run_recording(
         warm_up(announce, load=False)
         start_s = time.monotonic()
         pipeline = Pipeline(config, source.static_transforms(), source.has_imu, odometry_only)
+        pipeline.registration.add_description(source.robot_description())
         stream = pipeline.register(_watched(source, stop, progress))
         checkpoints = Checkpoints(out)
         pipeline.estimate(_checkpointed(_read_ahead(stream) if threads > 1 else stream, pipeline,

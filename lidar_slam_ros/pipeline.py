@@ -26,15 +26,18 @@ from lidar_slam_ros.registration.stage import ScanRegistration
 
 Registered = Features | ImuSample | RangeSample
 
+_FIRST_IMU_WAIT_NS = 10_000_000_000  # Nobody waits for the poses of a recording.
+
 
 class Pipeline:
     """`estimate(register(records))` runs it. The two halves may be on different threads."""
 
     def __init__(self, config: Config, static_transforms: Iterable[FrameTransform] = (),
                  has_imu: bool = True, odometry_only: bool = False) -> None:
-        self.registration = ScanRegistration(config)
+        self.registration = ScanRegistration(config, one_pass=True)
         self.odometry = EskfOdometry(config)
         self.odometry.uses_imu &= has_imu
+        self.odometry.first_imu_wait_ns = _FIRST_IMU_WAIT_NS
         self.backend = None if odometry_only else Backend(config)
         self._notices = Notices()
         for edge in static_transforms:
@@ -62,6 +65,8 @@ class Pipeline:
             elif isinstance(record, PointCloud | PlanarScan):
                 start_s = thread_time()
                 stage.add_scan(record)
+                if stage.has_ended:
+                    break
                 done = stage.drain()
                 spent_s = self._clock('registration', spent_s + thread_time() - start_s, len(done))
                 yield from done

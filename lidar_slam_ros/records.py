@@ -96,6 +96,10 @@ class Features:
     intensity: Array  # (n,) float32
     label: Array  # (n,) uint8, of Label
     classes: Array | None = None  # (n,) uint16 class numbers, or (n, k) float16 probabilities.
+    joint_rate: Array | None = None  # The LiDAR's mean angular rate in `frame`, if on a joint.
+    joint_axis: Array | None = None  # In `frame`, if the joint is read from joint_states.
+    # (n,) float32, if the points have no times: the anticlockwise turns from the scan's first.
+    azimuth_share: Array | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -104,6 +104,10 @@ def _summary(pipeline: Pipeline, trajectory: Trajectory, facts: dict[str, Any]) 
                            for state in State} if backend else {},
         'priors': {each.prior.name: each.status.value
                    for each in backend.mapping.anchoring.localisers} if backend else {},
+        'scans_by_source': dict(pipeline.odometry.scans_by_source),
+        'losses': pipeline.odometry.losses,
+        'imu_faults': {kind: n for kind, n in pipeline.odometry.imu.buffer.faults.items() if n},
+        'calibration': pipeline.odometry.calibration(),
         'ranges_used': pipeline.odometry.anchors.ranging.used,
         'ranges_rejected': pipeline.odometry.anchors.ranging.rejected,
         'duration_s': float(np.ptp(trajectory.stamps_ns)) * 1e-9,

@@ -1,6 +1,7 @@
 """The `lidar-slam` entry point. A verb's module is imported only when that verb is called."""
 
 import argparse
+import errno
 import os
 import sys
 from collections.abc import Sequence
@@ -15,12 +16,14 @@ VERBS = {
     'demo': 'simulate a flight and run the SLAM on it',
     'live': 'run the ROS 2 nodes, where `ros2 launch` is not installed',
     'play': 'publish a recording for the nodes, where `ros2 bag` is not installed',
+    'inspect': 'say what is in a recording, what is wrong with it, and how to mend that',
     'simulate': 'write a simulated flight as a bag, with its truth',
     'evaluate': 'compare a trajectory or a map with the truth',
     'reconstruct': 'build occupancy, a mesh and the deviation from CAD, from a run',
     'localizability': 'predict where a flight over a map would fail, and where to put UWB anchors',
     'optimize': 'optimise a 2D or 3D pose graph in g2o format',
 }
+_FULL_DISK = 'the disk is full; make room, or write to another one. '
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -42,7 +45,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         return int(args.main(args))
     except (SlamError, OSError) as error:
-        print(f'lidar-slam: error: {error}', file=sys.stderr)
+        is_full = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
+        print(f'lidar-slam: error: {_FULL_DISK if is_full else ""}{error}', file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
         print('lidar-slam: interrupted', file=sys.stderr)

@@ -81,6 +81,11 @@ def _print_summary(summary: dict[str, Any], out: Path, odometry_only: bool) -> N
           f'{summary["duration_s"]:.1f} s, processed in {summary["wall_s"]:.1f} s')
     if 'errors' in summary:
         print(f'Position RMSE {summary["errors"]["ape"]["translation_m"]["rmse"]:.4f} m, aligned')
+    if set(sources := summary['scans_by_source']) - {'lidar+imu'}:
+        print('Carried by: ' + ', '.join(f'{name} {n} scans' for name, n in sources.items()))
+    if parameters := summary['calibration']['parameters']:
+        print('Calibration, found and applied; paste it into a --params file:')
+        print(parameters, end='')
     print(f'Trajectory: {out / "trajectory.tum"}')
     if not odometry_only:
         print(f'Map: {out / "map.pcd"} ({summary["map_points"]:,} points, '

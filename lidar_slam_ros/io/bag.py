@@ -4,6 +4,7 @@ The files describe themselves, so a missing or stale metadata.yaml does no harm.
 """
 
 import heapq
+from collections import Counter
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
@@ -15,7 +16,7 @@ from lidar_slam_ros.errors import InputError
 from lidar_slam_ros.io.source import Recording, Skips
 from lidar_slam_ros.io.storage import ZSTD_MAGIC, Storage, decompress, warn_damaged
 from lidar_slam_ros.io.topics import choose_topics
-from lidar_slam_ros.io.wire import ROLES, deserialise
+from lidar_slam_ros.io.wire import ROLES, deserialise, read_string
 from lidar_slam_ros.records import FrameTransform, SensorRecord
 
 BAG_SUFFIXES = ('.mcap', '.db3', '.mcap.zstd', '.db3.zstd', '.bag', '.bag.active')
@@ -35,6 +36,10 @@ class Bag(Recording):
             self._chosen = choose_topics(topics, config, self.warnings)
             self._resources = self._resources.pop_all()
         self.topics = {role: ', '.join(names) for role, names in self._chosen.items()}
+        counts: Counter[str] = Counter()
+        for topic in topics:
+            counts[f'{topic.name} ({topic.message_type})'] += topic.count
+        self.contents = [f'{name}: {count:,}' for name, count in sorted(counts.items())]
         self.scan_count = sum(t.count for t in topics if t.name == self.topics['lidar'])
         self.has_imu, self.has_ranges = 'imu' in self.topics, 'uwb' in self.topics
 
@@ -49,6 +54,22 @@ class Bag(Recording):
             self._static = [replace(edge, static=True) for _, edge in self._read(names)
                             if isinstance(edge, FrameTransform)] if names else []
         return list(self._static)
+
+    def robot_description(self) -> str:
+        """Return the URDF, if the bag has one and joints that it could describe."""
+        names = {topic.name for storage in self._storages for topic in storage.topics
+                 if topic.name.endswith('/robot_description') and topic.count
+                 and topic.message_type == 'std_msgs/String'}
+        if 'joint' not in self._chosen or len(names) != 1:
+            return ''
+        for storage in self._storages:
+            for _, topic, data in storage.messages(names):
+                try:
+                    return read_string(decompress('zstd', data) if data[:4] == ZSTD_MAGIC else data,
+                                       topic.encoding == 'cdr')
+                except (InputError, ValueError) as error:
+                    self._skips.add(topic.name, error)
+        return ''
 
     def records(self) -> Iterator[SensorRecord]:
         """Yield everything but the static transforms, in arrival order."""

@@ -17,6 +17,7 @@ class Recording(ABC):
         self.has_ranges = False
         self.timed = True  # False if the stamps were made up from input.scan_rate_hz.
         self.topics: dict[str, str] = {}  # By role; several are joined by commas.
+        self.contents: list[str] = []  # A line on each topic of a bag, used or not.
         self.warnings: list[str] = []  # May grow while reading.
 
     @abstractmethod
@@ -26,6 +27,10 @@ class Recording(ABC):
     def static_transforms(self) -> list[FrameTransform]:
         """Return the static transforms, wherever in the recording they lie."""
         return []
+
+    def robot_description(self) -> str:
+        """Return the URDF, if the recording has one and joints that it could describe."""
+        return ''
 
     def close(self) -> None:  # noqa: B027
         """Release the files."""

@@ -165,6 +165,14 @@ _READERS: dict[str, tuple[str, Callable[[_Cursor], list[SensorRecord]]]] = {
 ROLES = {message_type: role for message_type, (role, _) in _READERS.items()}
 
 
+def read_string(data: Buffer, cdr: bool) -> str:
+    """Return the text of a std_msgs/String."""
+    try:
+        return _Cursor(data, cdr).string()
+    except (StructError, ValueError) as error:
+        raise InputError(f'a String of {len(data)} bytes is damaged ({error})') from None
+
+
 def deserialise(message_type: str, data: Buffer, cdr: bool) -> Sequence[SensorRecord]:
     """Return the records in one message of a type in ROLES. Transforms come as not static."""
     try:

@@ -18,6 +18,7 @@ from lidar_slam_ros.nodes.streams import FEATURES_DEPTH, Tracked, TrackedPublish
 from lidar_slam_ros.nodes.tf import TfEdge, TfListener
 from lidar_slam_ros.nodes.timing import RateLimit, Rewind
 from lidar_slam_ros.notices import Notices
+from lidar_slam_ros.odometry.imu_source import DISAGREEMENT
 from lidar_slam_ros.odometry.stage import EskfOdometry
 from lidar_slam_ros.records import Features, FrameTransform, ImuSample, PointCloud
 
@@ -57,7 +58,7 @@ class EskfOdometryNode(StageNode):
         self._recent_imu: deque[ImuSample] = deque(maxlen=DEEP)  # To seed the next session.
         self._rewind: Rewind[Features] = Rewind()
         self._earlier_dropped = self._odom_count = 0
-        self._clock_gap_s = 0.0
+        self._calibration: dict[str, object] = {}
         self._worker = ThreadPoolExecutor(1)
         self._job: Future[None] | None = None
         sys.setswitchinterval(_THREAD_TURN_S)
@@ -71,30 +72,31 @@ class EskfOdometryNode(StageNode):
 
     def tick(self) -> None:
         self._collect()
+        self._tell_calibration(final=False)
         if self._scans_out and self.silent(self._features):
             self._track(final=True)  # The last scans of a recording.
 
     def finish(self) -> None:
         self._worker.shutdown()
+        self._tell_calibration(final=True)
 
     def state(self) -> str:
         if not self._scans_in or self.silent(self._features):
             return 'waiting'
+        if self._stage.loss:
+            return 'lost'
         return 'running' if self._scans_out else 'initialising'
 
     def problems(self) -> list[str]:
-        problems = [self.silent(self._features), self._problem]
-        if self._imu and abs(self._clock_gap_s) > _CLOCK_GAP_S and not (
-                problems[0] or self.silent(self._imu)):
-            problems.append(
-                f"Clock mismatch: the LiDAR's stamps are {self._clock_gap_s:+.2f} s from those on "
-                f'{self._imu.resolved}. Put both drivers on one clock, or add that to '
-                'imu.time_offset_s.')
+        problems = [self.silent(self._features), self._problem, self._stage.loss]
+        if self._imu and not (problems[0] or self.silent(self._imu)):
+            problems.append(self._stage.imu.clock_problem)
         return problems
 
     def cautions(self) -> list[str]:
         return [self.silent(self._imu) if self._imu else '', self._edge.conflict,
-                self.silent(self._ranges) if self.config.uwb.anchors else '']
+                self.silent(self._ranges) if self.config.uwb.anchors else '',
+                '' if self._stage.imu.is_trusted else DISAGREEMENT]
 
     def notices(self) -> Notices:
         return self._stage.notices
@@ -108,7 +110,17 @@ class EskfOdometryNode(StageNode):
                 'odom_out': self._odom_count, 'uses_imu': self._stage.uses_imu,
                 'ranges_used': self._stage.anchors.ranging.used,
                 'ranges_rejected': self._stage.anchors.ranging.rejected,
+                'source': self._stage.source, 'losses': self._stage.losses, **self._calibration,
                 'base_frame': self._stage.rig.base_frame if self._stage.rig else ''}
+
+    def _tell_calibration(self, final: bool) -> None:
+        """Log the calibration when it gains a setting, and at the end."""
+        found = self._stage.calibration()
+        is_new = found['settings'].keys() != self._calibration.keys()
+        self._calibration = found['settings']
+        if found['parameters'] and (is_new or final):
+            self.get_logger().info('Calibration, found and applied; paste it into the parameter '
+                                   f'file:\n{found["parameters"]}')
 
     def _begin(self) -> None:
         self._stage = EskfOdometry(self.config)
@@ -168,9 +180,6 @@ class EskfOdometryNode(StageNode):
             self._mount_frame = features.frame
             self._scans_in += 1
             self._backlog.append(features)
-        if self._recent_imu:
-            self._clock_gap_s = ((cloud.stamp_ns - self._recent_imu[-1].stamp_ns) * 1e-9
-                                 - self.config.imu.time_offset_s)
         self._track()
 
     def _track(self, final: bool = False) -> None:
@@ -183,7 +192,7 @@ class EskfOdometryNode(StageNode):
             return
         for features in self._backlog:
             self._stage.add_features(features)
-            self._imu_due_ns = features.stamp_ns - round(self.config.imu.time_offset_s * 1e9)
+            self._imu_due_ns = features.stamp_ns + self._stage.imu_lead_ns
         self._backlog = []
         if self._recent_imu and self._recent_imu[-1].stamp_ns >= (self._imu_due_ns or 0):
             self._imu_due_ns = None

@@ -1,8 +1,10 @@
 """The scan_registration node: `points` or `scan` in, `features` out."""
 
 from sensor_msgs.msg import Imu, JointState, LaserScan, PointCloud2
+from std_msgs.msg import String
 
 from lidar_slam_ros.errors import InputError
+from lidar_slam_ros.io.wire import read_string
 from lidar_slam_ros.nodes.base import StageNode
 from lidar_slam_ros.nodes.inputs import DEEP, qos
 from lidar_slam_ros.nodes.streams import FEATURES_DEPTH, write_features
@@ -25,10 +27,11 @@ class ScanRegistrationNode(StageNode):
         self._stage = ScanRegistration(config)
         self._lidar_frame = config.frames.lidar
         self._evidence: object = None  # What the mount was settled on.
-        self._refusal = ''
+        self._refusal = self._urdf = ''
         self._earlier_in = self._earlier_dropped = self._published = self._scan_ns = 0
         self._features = self.create_publisher(PointCloud2, 'features', qos(FEATURES_DEPTH))
         self._tf = TfListener(self, self._on_transform)
+        self.listen(String, 'robot_description', self._on_description, 1, latched=True)
         self._joints = self.listen_for_records(JointState, 'joint_states', self._on_joints, DEEP)
         if config.imu.enabled and not config.frames.imu:
             self._imu = self.listen_for_records(Imu, 'imu', self._on_imu, 1)
@@ -41,6 +44,7 @@ class ScanRegistrationNode(StageNode):
         self._earlier_in += old.scans_in
         self._earlier_dropped = self._earlier_in - self._published
         self._stage.imu_frame = old.imu_frame
+        self._stage.add_description(self._urdf)
         for edge in self._tf.tree.edges.values():
             self._stage.mount.add_transform(edge)
         self._evidence, self._refusal, self._lidar_frame = None, '', self.config.frames.lidar
@@ -76,6 +80,10 @@ class ScanRegistrationNode(StageNode):
     def values(self) -> dict[str, object]:
         return {'scans_in': self._earlier_in + self._stage.scans_in, 'scans_out': self._published,
                 'mount_frame': self._stage.mount.frame}
+
+    def _on_description(self, data: bytes) -> None:
+        self._urdf = read_string(data, True)
+        self._stage.add_description(self._urdf)
 
     def _on_imu(self, sample: ImuSample) -> None:
         self._stage.imu_frame = sample.frame
@@ -126,7 +134,7 @@ class ScanRegistrationNode(StageNode):
         tree = self._tf.tree
         # A joint matters where TF leaves the LiDAR loose, and then so do the frames to carry it.
         loose_joint = self._joints.count and not self._is_attached()
-        return tree.lineage(self._lidar_frame), tree.frames() if loose_joint else None
+        return tree.lineage(self._lidar_frame), (tree.frames(), self._urdf) if loose_joint else None
 
     def _close_spare_inputs(self) -> None:
         mount = self._stage.mount

@@ -79,17 +79,28 @@ def _read_viewpoint(cloud: PointCloud) -> Array | None:
 
 
 def write_features(features: Features) -> bytes:
-    """Write a PointCloud2 with x, y, z, intensity, time, label and any classes."""
+    """Write a PointCloud2 with x, y, z, intensity, time and label, and the optional fields."""
+    optional = _optional_columns(features.classes)
+    if features.azimuth_share is not None:
+        optional['azimuth_share'] = features.azimuth_share
+    for name, vector in (('joint_rate', features.joint_rate), ('joint_axis', features.joint_axis)):
+        if vector is not None:
+            optional |= {f'{name}_{axis}': np.full(len(features.xyz), part, np.float32)
+                         for axis, part in zip(_XYZ, vector, strict=True)}
     return write_cloud(features.stamp_ns, features.frame, features.xyz,
                        intensity=features.intensity, time=features.time_s, label=features.label,
-                       **_optional_columns(features.classes))
+                       **optional)
 
 
 def read_features(cloud: PointCloud) -> Features:
     """Undo `write_features`."""
+    fields = (cloud.points.dtype.names or ()) if len(cloud.points) else ()
     time_s, intensity, label = (read_columns(cloud, key) for key in ('time', 'intensity', 'label'))
+    rate, axis = (read_columns(cloud, *(f'{name}_{part}' for part in _XYZ))[0]
+                  if f'{name}_x' in fields else None for name in ('joint_rate', 'joint_axis'))
     return Features(cloud.stamp_ns, cloud.frame, read_columns(cloud, *_XYZ), time_s, intensity,
-                    label, _read_classes(cloud))
+                    label, _read_classes(cloud), rate, axis,
+                    read_columns(cloud, 'azimuth_share') if 'azimuth_share' in fields else None)
 
 
 def read_motion(data: bytes) -> Motion:

@@ -11,11 +11,10 @@ import numpy as np
 
 from lidar_slam_ros.config import Imu
 from lidar_slam_ros.geometry import rigid
-from lidar_slam_ros.odometry.imu_buffer import ImuSpan
+from lidar_slam_ros.odometry.imu_buffer import STANDARD_GRAVITY, ImuSpan
 from lidar_slam_ros.odometry.strapdown import integrate
 from lidar_slam_ros.records import Array
 
-STANDARD_GRAVITY = 9.80665
 SIZE = 21
 POSITION, ROTATION, VELOCITY, RATE, ACCEL_BIAS, GYRO_BIAS, GRAVITY = (
     slice(k, k + 3) for k in range(0, SIZE, 3))
@@ -24,6 +23,7 @@ POSE = slice(0, 6)
 _KNOT_S = 0.005
 _MOST_KNOTS = 400
 _EYE = np.eye(3)
+_ACCEL_BIAS_SIGMA, _GYRO_BIAS_SIGMA = 0.1, 0.05
 # Densities of the acceleration (m^2/s^3) and angular acceleration (rad^2/s^3) with no IMU.
 _FREE_ACCELERATION, _FREE_TURNING = 2.0, 0.5
 
@@ -129,6 +129,26 @@ def with_map_turned(state: State, covariance: Array) -> State:
     turning[ROTATION], turning[VELOCITY] = _EYE, -rigid.skew(state.velocity)
     turning[GRAVITY] = -rigid.skew(state.gravity)
     return replace(state, covariance=state.covariance + turning @ covariance @ turning.T)
+
+
+def with_imu_unknown(state: State) -> State:
+    """Forget what was learnt of the biases and of gravity's direction. Its size is known."""
+    covariance, down = state.covariance.copy(), state.gravity / math.hypot(*state.gravity)
+    covariance[ACCEL_BIAS.start:], covariance[:, ACCEL_BIAS.start:] = 0.0, 0.0
+    covariance[ACCEL_BIAS, ACCEL_BIAS] = _ACCEL_BIAS_SIGMA**2 * _EYE
+    covariance[GYRO_BIAS, GYRO_BIAS] = _GYRO_BIAS_SIGMA**2 * _EYE
+    covariance[GRAVITY, GRAVITY] = 0.5**2 * _EYE - (0.5**2 - 0.02**2) * np.outer(down, down)
+    return replace(state, covariance=covariance)
+
+
+def with_imu_turned(state: State, angle_rad: float) -> State:
+    """Allow for a small turn of the IMU's axes, which the biases and gravity had made up for."""
+    sigmas = np.zeros(SIZE)
+    sigmas[ACCEL_BIAS] = STANDARD_GRAVITY * angle_rad
+    sigmas[GYRO_BIAS] = 0.1 * angle_rad
+    turning = np.zeros((SIZE, 3))
+    turning[GRAVITY] = angle_rad * rigid.skew(state.gravity)
+    return replace(state, covariance=state.covariance + np.diag(sigmas**2) + turning @ turning.T)
 
 
 def scan_jacobian(state: State) -> Array:

@@ -11,7 +11,9 @@ from lidar_slam_ros.odometry import eskf
 from lidar_slam_ros.odometry.imu_buffer import ImuBuffer
 
 _BLEND_S = 0.05
+_GAP_NS = 300_000_000
 _FASTEST_BLEND_M_S = 1.0
+_FURTHEST_NS = 30_000_000_000  # Dead reckoning for longer says nothing.
 
 
 class Extrapolator:
@@ -23,9 +25,13 @@ class Extrapolator:
         self._ahead: eskf.State | None = None
         self._lag = np.zeros(6)  # From the best estimate to the pose that is given out.
 
-    def advance(self, filtered: eskf.State, imu: ImuBuffer) -> eskf.State | None:
+    def advance(self, filtered: eskf.State, imu: ImuBuffer | None) -> eskf.State | None:
         """Return the newest state, or None if time has not moved on since the last."""
-        stamp_ns = max(filtered.stamp_ns, imu.latest_ns or 0)
+        latest_ns = None if imu is None else imu.latest_ns
+        if latest_ns is None or not 0 <= latest_ns - filtered.stamp_ns < _FURTHEST_NS:
+            stamp_ns, imu = filtered.stamp_ns, None
+        else:
+            stamp_ns = latest_ns
         before = self._ahead
         if before is not None and stamp_ns <= before.stamp_ns:
             return None
@@ -33,7 +39,7 @@ class Extrapolator:
         if filtered is not self._source:
             corrected = self._carry(filtered, stamp_ns, imu)
             # With no IMU there is one pose a scan, and a change between them is no jump.
-            if stamp_ns == imu.latest_ns:
+            if imu is not None:
                 self._lag += rigid.step_between(corrected.odom_from_body, ahead.odom_from_body)
             self._source, ahead = filtered, corrected
         self._ahead = ahead
@@ -45,7 +51,12 @@ class Extrapolator:
         return replace(ahead, odom_from_body=rigid.nudged(ahead.odom_from_body, self._lag),
                        covariance=covariance)
 
-    def _carry(self, state: eskf.State, stamp_ns: int, imu: ImuBuffer) -> eskf.State:
-        if stamp_ns <= state.stamp_ns or stamp_ns != imu.latest_ns:
+    def _carry(self, state: eskf.State, stamp_ns: int, imu: ImuBuffer | None) -> eskf.State:
+        if stamp_ns <= state.stamp_ns or imu is None:
             return state
-        return eskf.predict(state, stamp_ns, imu.since(state.stamp_ns), self._config).state
+        span = imu.since(state.stamp_ns)
+        if len(span.stamps_ns) > 1 and span.stamps_ns[1] - span.stamps_ns[0] > _GAP_NS:
+            # The sample before a gap says nothing of its end.
+            state = eskf.predict(state, int(span.stamps_ns[1]), None, self._config).state
+            return self._carry(state, stamp_ns, imu)
+        return eskf.predict(state, stamp_ns, span, self._config).state

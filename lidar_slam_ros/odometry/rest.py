@@ -9,18 +9,25 @@ from lidar_slam_ros.config import Config
 from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.matching.alignment import Alignment, Scan, align, pose_prior
 from lidar_slam_ros.odometry import eskf
-from lidar_slam_ros.odometry.tracker import Step, Sweep, Tracker
+from lidar_slam_ros.odometry.step import Step, Sweep, lidar_only
+from lidar_slam_ros.odometry.tracker import Tracker
 from lidar_slam_ros.records import Array
 
 # Changes of the mean reading that no rest shows, beyond its noise (m/s^2, rad/s).
 _STIRRING = np.repeat([0.02, 0.002], 3)
 _LARGEST_GYRO_BIAS = 0.15
+_ENCODER_DOUBT_S = 0.01
 _UNSURE_SWEEPS = 3  # The last scans of a rest may hold the first of the motion.
 
 
 def has_moved(alignment: Alignment, sweep: Sweep) -> bool:
     """Tell whether a rigid alignment shows motion. An IMU shows a start sooner and more surely."""
-    return alignment.surprise > 50 and alignment.shift_m > (0.01 if sweep.imu is None else 0.025)
+    least_m, features = 0.01 if sweep.imu is None else 0.025, sweep.features
+    if sweep.imu is not None and features.joint_rate is not None:
+        # A late encoder makes a robot at rest seem to turn with the joint.
+        least_m += _ENCODER_DOUBT_S * float(
+            np.linalg.norm(features.xyz @ rigid.skew(features.joint_rate), axis=1).mean())
+    return alignment.surprise > 50 and alignment.shift_m > least_m
 
 
 class ImuAtRest:
@@ -90,7 +97,9 @@ class Rest:
         if not tested and has_moved(alignment, sweep):
             return None
         local_map.learn_noise(alignment.matches)
+        is_jointed = features.joint_rate is not None and alignment.fitness > 0.3
+        seen_turn = alignment.correction[3:6] + lidar_only(alignment)[0][3:]
         return self.tracker.keep(Step(
             sweep, self._imu.inform(replace(self._start, stamp_ns=sweep.end_ns)),
             scan.origin + scan.arms, alignment.normals(features.label),
-            alignment.fitness, at_rest=keeps_map))
+            alignment.fitness, at_rest=keeps_map, seen_turn=seen_turn if is_jointed else None))

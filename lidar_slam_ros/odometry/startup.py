@@ -9,14 +9,17 @@ from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.matching.alignment import Alignment, Scan, pose_prior, search
 from lidar_slam_ros.matching.feature_map import FeatureMap
 from lidar_slam_ros.odometry import eskf
+from lidar_slam_ros.odometry.first_views import straighten
 from lidar_slam_ros.odometry.rest import ImuAtRest, Rest, has_moved
-from lidar_slam_ros.odometry.tracker import Step, Sweep, Tracker
+from lidar_slam_ros.odometry.step import Step, Sweep
+from lidar_slam_ros.odometry.tracker import Tracker
 from lidar_slam_ros.records import Array
 
 _REST_WINDOW_S, _MOVING_WINDOW_S = 0.45, 1.0
 _LONGEST_VIEW_S = 2.0
 _FASTEST_M_S = 30.0
-_ACCEL_BIAS_SIGMA, _GYRO_BIAS_SIGMA = 0.1, 0.05
+_GOOD_FITNESS = 0.5
+_STRAIGHTENED_SIGMAS = np.repeat([0.02, 0.002, 0.03, 0.01, 0.1, 0.002, 0.1], 3)
 _DIRECTION_BIN = 0.15  # On the unit sphere.
 
 
@@ -24,10 +27,13 @@ class Startup:
     """Collects scans until it can tell how the robot starts.
 
     A view is the run of scans after which the sensor looks where it has looked before: one scan
-    of a multi-beam LiDAR, or half a turn of a spinning planar scanner.
+    of a multi-beam LiDAR, or half a turn of a spinning planar scanner. A start after a loss takes
+    its place, heading and gravity from the state `resume`.
     """
 
-    def __init__(self, config: Config, base_from_body: Array) -> None:
+    def __init__(self, config: Config, base_from_body: Array,
+                 resume: eskf.State | None = None) -> None:
+        self._resume = resume
         self._config = config
         self._base_from_body = base_from_body
         self.sweeps: list[Sweep] = []
@@ -72,23 +78,27 @@ class Startup:
 
     def _mean_force(self) -> Array | None:
         forces = [sweep.imu.mean(sweep.start_ns, sweep.end_ns)[:3]
-                  for sweep in self.sweeps[:5] if sweep.imu is not None]
+                  for sweep in self.sweeps if sweep.imu is not None][:5 * self._view]
         mean = np.mean(forces, 0) if forces else np.zeros(3)
         return mean if mean.any() else None
 
     def _first_state(self, up_in_body: Array | None, speed_sigma: float,
                      rate_sigma: float) -> eskf.State:
         """Return a state with the base at the origin, level with gravity and with no yaw."""
-        odom_from_base = np.eye(3)
-        if up_in_body is not None:
-            odom_from_base = rigid.rotation_between(self._base_from_body[:3, :3] @ up_in_body,
-                                                    (0, 0, 1))
-            odom_from_base = rigid.exp((0, 0, -rigid.yaw_of(odom_from_base))) @ odom_from_base
-        sigmas = np.repeat([1e-4, 1e-5, speed_sigma, rate_sigma, _ACCEL_BIAS_SIGMA,
-                            _GYRO_BIAS_SIGMA, 0.5], 3)
-        sigmas[-1] = 0.02  # Gravity's size is known, but not yet its direction.
-        return eskf.State(self.sweeps[0].start_ns,
-                          rigid.pose(odom_from_base) @ self._base_from_body, np.diag(sigmas**2))
+        sigmas = np.repeat([1e-4, 1e-5, speed_sigma, rate_sigma, 0.0, 0.0, 0.0], 3)
+        state = eskf.State(self.sweeps[0].start_ns, self._base_from_body, np.diag(sigmas**2))
+        if self._resume is not None:
+            pose, gravity = self._resume.odom_from_body.copy(), self._resume.gravity
+            if up_in_body is not None:
+                pose[:3, :3] = rigid.rotation_between(pose[:3, :3] @ up_in_body,
+                                                      -gravity) @ pose[:3, :3]
+            state = replace(state, odom_from_body=pose,
+                            gravity=eskf.STANDARD_GRAVITY * gravity / np.linalg.norm(gravity))
+        elif up_in_body is not None:
+            level = rigid.rotation_between(self._base_from_body[:3, :3] @ up_in_body, (0, 0, 1))
+            level = rigid.exp((0, 0, -rigid.yaw_of(level))) @ level
+            state = replace(state, odom_from_body=rigid.pose(level) @ self._base_from_body)
+        return eskf.with_imu_unknown(state)
 
     def _scans_show_motion(self) -> bool:
         if len(self.sweeps) < 2 * self._view:
@@ -117,11 +127,30 @@ class Startup:
         return (self.sweeps[second].end_ns - self.sweeps[first].end_ns) * 1e-9
 
     def _start_in_motion(self) -> tuple[Tracker, list[Step]]:
+        """Start with the IMU, unless it is at odds with the scans and they fit better alone."""
+        tracker, steps = self._settle()
+        had_imu = [sweep.imu is not None for sweep in self.sweeps]
+        if not any(had_imu) or self._view > 1 or not (
+                tracker.slack > 1 or any(step.overruled or step.is_poor for step in steps)
+                or _fitness(steps[1:]) < _GOOD_FITNESS):
+            return tracker, steps
+        self.sweeps = [replace(sweep, imu=None) for sweep in self.sweeps]
+        alone, its_steps = self._settle()
+        if _fitness(its_steps[1:]) <= 1.05 * _fitness(steps[1:]):
+            return tracker, steps
+        return alone, [replace(step, overruled=had)
+                       for step, had in zip(its_steps, had_imu, strict=True)]
+
+    def _settle(self) -> tuple[Tracker, list[Step]]:
         """Guess the velocity from two views, then track the scans until the guess is settled."""
         state = self._first_state(self._mean_force(), 0.3, 0.1)
-        for _ in range(2 if len(self.sweeps) >= 2 * self._view else 0):
+        has_two_views = len(self.sweeps) >= 2 * self._view
+        for _ in range(2 if has_two_views else 0):
             state = self._guess_velocity(state)
-        for _ in range(2):
+        if self._view > 1 and has_two_views:
+            fitted = straighten(state, self.sweeps, self._view, self._config)
+            return self._replay(self._levelled(fitted, fitted.velocity, fitted.gravity))
+        for _ in range(3):
             state = self._fit_start(state, self._replay(state)[1])
         return self._replay(state)
 
@@ -136,13 +165,18 @@ class Startup:
 
     def _replay(self, state: eskf.State) -> tuple[Tracker, list[Step]]:
         tracker = Tracker(self._config, state)
-        steps = [tracker.seed(sweep) for sweep in self.sweeps[:self._view]]
-        if self._view == 1:
+        if self._view > 1:
+            # Dead reckoning was fitted to these views, and is better than one thin view's map.
+            seeded = max(len(self.sweeps) // self._view - 1, 1) * self._view
+            steps = [tracker.seed(sweep) for sweep in self.sweeps[:seeded]]
+            covariance = np.diag(_STRAIGHTENED_SIGMAS**2)
+        else:
+            steps = [tracker.seed(self.sweeps[0])]
             # The map now stands where this pose put it, so the pose is no longer in doubt.
             covariance = tracker.state.covariance.copy()
             covariance[eskf.POSE], covariance[:, eskf.POSE] = 0.0, 0.0
-            tracker.state = replace(tracker.state, covariance=covariance)
-        return tracker, steps + [tracker.track(sweep) for sweep in self.sweeps[self._view:]]
+        tracker.state = replace(tracker.state, covariance=covariance)
+        return tracker, steps + [tracker.track(sweep) for sweep in self.sweeps[len(steps):]]
 
     def _fit_start(self, state: eskf.State, steps: list[Step]) -> eskf.State:
         """Return the start from which dead reckoning best follows the tracked positions."""
@@ -160,9 +194,20 @@ class Startup:
         damping = np.diag([1e-2, 1e-4, 1e-4])  # Centimetre positions against a sigma of one.
         design = np.array(rows)
         _, velocity, gravity = np.linalg.solve(design.T @ design + damping, design.T @ misses)
+        return self._levelled(state, state.velocity + velocity, state.gravity + gravity)
+
+    def _levelled(self, state: eskf.State, velocity: Array, gravity: Array) -> eskf.State:
+        """Return the same start in an odom frame that is level with a better gravity."""
         body_from_odom = state.odom_from_body[:3, :3].T
-        up_in_body = -body_from_odom @ (state.gravity + gravity)
-        levelled = self._first_state(up_in_body, 0.05, 0.1)
-        return replace(
-            levelled, gyro_bias=state.gyro_bias, rate=state.rate,
-            velocity=levelled.odom_from_body[:3, :3] @ body_from_odom @ (state.velocity + velocity))
+        has_imu = any(sweep.imu is not None for sweep in self.sweeps)
+        up_in_body = -body_from_odom @ gravity
+        levelled = self._first_state(up_in_body if has_imu else None, 0.05, 0.1)
+        # A fit finds gravity's size less the bias along it.
+        bias = state.accel_bias + up_in_body * (1 - eskf.STANDARD_GRAVITY / np.linalg.norm(gravity))
+        return replace(levelled, gyro_bias=state.gyro_bias, rate=state.rate,
+                       accel_bias=bias if self._view > 1 else levelled.accel_bias,
+                       velocity=levelled.odom_from_body[:3, :3] @ body_from_odom @ velocity)
+
+
+def _fitness(steps: list[Step]) -> float:
+    return sum(step.fitness for step in steps) / max(len(steps), 1)

@@ -2,64 +2,46 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lidar_slam_ros.config import Config
 from lidar_slam_ros.geometry import rigid
-from lidar_slam_ros.geometry.sweep import transform_at_times
 from lidar_slam_ros.localizability.judge import Judge
 from lidar_slam_ros.matching.alignment import Alignment, Scan, align, search
 from lidar_slam_ros.matching.feature_map import FeatureMap
 from lidar_slam_ros.odometry import eskf
 from lidar_slam_ros.odometry.imu_buffer import ImuSpan
+from lidar_slam_ros.odometry.step import LEAST_POINTS, Step, Sweep, lidar_only
 from lidar_slam_ros.records import Array, Features
 
 # Takes a state and the (k, 3) directions that the LiDAR cannot see, and returns a better state.
 Aid = Callable[[eskf.State, Array], eskf.State]
+# Is shown a scan that is placed but not yet mapped, the body's twist, and the map.
+Onlooker = Callable[[Features, Scan, Array, FeatureMap], None]
 
+_SURPRISE = 50.0  # Its mean should be under 6.
+# What all the points of a scan are off by together (m, rad). An encoder adds its noise.
+_SHARED_ERROR = np.diag(np.repeat([0.002, 0.0003], 3) ** 2)
+_SHARED_JOINTED_ERROR = np.diag(np.repeat([0.004, 0.001], 3) ** 2)
+_MOST_SLACK, _SLACK_DECAY = 1e4, 0.7
+_DOUBTFUL_FIT, _POOR_FIT, _RUINED_FIT = 0.65, 0.4, 0.3  # Shares of the usual fitness.
 _DRIFT = 0.03  # The map's drift over a metre, as a share of its noise.
 _LEAST_MOMENTS = np.diag(np.repeat([0.02, 0.2], 3))
 
 
 @dataclass(frozen=True, slots=True)
-class Sweep:
-    """A scan, with the IMU samples since the scan before it."""
-
-    features: Features
-    body_from_mount: Array
-    start_ns: int  # The end of the scan before.
-    imu: ImuSpan | None
-
-    @property
-    def end_ns(self) -> int:
-        """The end of this scan."""
-        return self.features.stamp_ns
-
-    def deskewed(self, prediction: eskf.Prediction) -> Scan:
-        """Return the points as the predicted motion places them."""
-        origin = prediction.poses[-1, :3, 3].copy()
-        poses = prediction.poses @ self.body_from_mount
-        poses[:, :3, 3] -= origin
-        arms = transform_at_times(self.features.xyz, self.features.time_s, -prediction.duration_s,
-                                  prediction.duration_s / (len(poses) - 1), poses)
-        return Scan(origin, arms.astype(float), self.features.time_s.astype(float),
-                    self.features.label)
-
-
-@dataclass(frozen=True, slots=True)
-class Step:
-    """The state after a scan, and the scan's points in the odom frame."""
+class _Attempt:
+    """A scan, aligned under one model of the motion."""
 
     sweep: Sweep
-    state: eskf.State
-    world: Array
-    normals: Array
-    fitness: float = 1.0
-    blind: Array = field(default_factory=lambda: np.zeros((0, 6)))  # Motions left uncorrected.
-    drift: Array = field(default_factory=lambda: np.zeros((6, 6)))  # That the map gained.
-    at_rest: bool = False
+    predicted: eskf.State
+    scan: Scan
+    alignment: Alignment
+    drift: Array
+    beyond: Array  # The step from the aligned pose to the scan's own.
+    surprise: float  # The squared distance from the prediction to the scan's own pose, in sigmas.
 
 
 class Tracker:
@@ -67,9 +49,12 @@ class Tracker:
 
     def __init__(self, config: Config, state: eskf.State) -> None:
         self._config = config
+        self._twist: Array | None = None  # Between the last two scans, on the odom frame's axes.
+        self.slack = 1.0  # The factor on the IMU's noise that recent surprises call for.
         self.state = state
         self.map = FeatureMap(config.odometry.max_voxels)
         self._usual_fitness = 0.0
+        self._long_fitness = 0.0  # A slow divergence takes the usual fitness down with it.
         self._judge = Judge(config.localizability)
         self._blind = np.zeros((0, 6))
         self._drift_per_m = np.zeros((6, 6))
@@ -79,29 +64,85 @@ class Tracker:
         prediction = eskf.predict(self.state, sweep.end_ns, sweep.imu, self._config.imu)
         scan = sweep.deskewed(prediction)
         return self.keep(Step(sweep, prediction.state, scan.origin + scan.arms,
-                               np.zeros_like(scan.arms)))
+                              np.zeros_like(scan.arms)))
 
     def coast(self, stamp_ns: int, imu: ImuSpan | None, aid: Aid) -> None:
         """Carry the filter through a time with no scans."""
         self.state = aid(eskf.predict(self.state, stamp_ns, imu, self._config.imu).state, np.eye(3))
 
-    def track(self, sweep: Sweep, aid: Aid | None = None) -> Step:
-        """Update the filter with a scan, and put the scan into the map."""
-        prediction = eskf.predict(self.state, sweep.end_ns, sweep.imu, self._config.imu)
-        travel = prediction.poses[-1, :3, 3] - prediction.poses[0, :3, 3]
-        drift = self._drift_per_m * math.hypot(*travel)
-        state = eskf.with_map_turned(prediction.state, drift[3:, 3:])
-        jacobian = eskf.scan_jacobian(state)
-        prior = jacobian @ state.covariance @ jacobian.T
-        alignment = self._align(sweep.deskewed(prediction), prior)
+    def track(self, sweep: Sweep, aid: Aid | None = None, onlooker: Onlooker | None = None) -> Step:
+        """Update the filter with a scan, and put the scan into the map if it fits."""
+        before, best = self.state, self._best_attempt(sweep)
+        alignment, features = best.alignment, sweep.features
+        if len(features.xyz) < LEAST_POINTS or alignment.fitness < max(
+                _POOR_FIT * self._usual_fitness, _RUINED_FIT * self._long_fitness):
+            self.state = best.predicted if aid is None else aid(best.predicted, np.eye(3))
+            return Step(best.sweep, self.state, best.scan.origin + best.scan.arms,
+                        np.zeros_like(best.scan.arms), alignment.fitness, self._blind, best.drift,
+                        is_poor=True)
+        self._usual_fitness += 0.2 * (alignment.fitness - self._usual_fitness)
+        self._long_fitness += (0.2 if alignment.fitness > self._long_fitness else 0.01) * (
+            alignment.fitness - self._long_fitness)
         self.map.learn_noise(alignment.matches)
-        state = eskf.update(state, jacobian, alignment.information, alignment.pull)
-        world, normals = alignment.world, alignment.normals(sweep.features.label)
+        state = eskf.update(best.predicted, eskf.scan_jacobian(best.predicted),
+                            alignment.information, alignment.pull)
+        world, normals = alignment.world, alignment.normals(features.label)
+        self._twist = rigid.step_between(before.odom_from_body, state.odom_from_body) / max(
+            (state.stamp_ns - before.stamp_ns) * 1e-9, 1e-3)
+        if onlooker is not None:
+            origin = state.odom_from_body[:3, 3]
+            onlooker(features, replace(best.scan, origin=origin, arms=world - origin), self._twist,
+                     self.map)
         if aid is not None and (aided := aid(state, _slides(self._blind))) is not state:
             world = rigid.transform(aided.odom_from_body @ rigid.inverse(state.odom_from_body),
                                     world)
             state = aided
-        return self.keep(Step(sweep, state, world, normals, alignment.fitness, self._blind, drift))
+        return self.keep(Step(
+            best.sweep, state, world, normals, alignment.fitness, self._blind, best.drift,
+            overruled=sweep.imu is not None and best.sweep.imu is None, seen_turn=best.beyond[3:]))
+
+    def _best_attempt(self, sweep: Sweep) -> _Attempt:
+        """Trust the IMU as its noise says, or failing that less, or failing that not at all."""
+        self.slack = max(self.slack * _SLACK_DECAY, 1.0)
+        best = self._attempt(self.state, sweep, self.slack)
+        if sweep.imu is None or len(sweep.features.xyz) < LEAST_POINTS or self._is_fine(best):
+            return best
+        wanted = (_MOST_SLACK if best.surprise < _SURPRISE
+                  else min(self.slack * best.surprise / 2, _MOST_SLACK))
+        looser = self._attempt(self.state, sweep, wanted)
+        if looser.alignment.fitness > best.alignment.fitness:
+            best, self.slack = looser, wanted
+        if self._is_fine(best):
+            return best
+        state = self.state
+        if self._twist is not None:
+            state = replace(state, velocity=self._twist[:3],
+                            rate=self._twist[3:] @ state.odom_from_body[:3, :3])
+        alone = self._attempt(state, replace(sweep, imu=None), 1.0)
+        return alone if alone.alignment.fitness > max(
+            1.15 * best.alignment.fitness, _DOUBTFUL_FIT * self._usual_fitness) else best
+
+    def _is_fine(self, attempt: _Attempt) -> bool:
+        return attempt.surprise < _SURPRISE and (
+            attempt.alignment.fitness >= _DOUBTFUL_FIT * self._usual_fitness)
+
+    def _attempt(self, state: eskf.State, sweep: Sweep, slack: float) -> _Attempt:
+        imu = sweep.imu
+        if imu is not None and slack > 1:
+            imu = replace(imu, noise=slack * imu.noise)
+        prediction = eskf.predict(state, sweep.end_ns, imu, self._config.imu)
+        travel = prediction.poses[-1, :3, 3] - prediction.poses[0, :3, 3]
+        drift = self._drift_per_m * math.hypot(*travel)
+        state = eskf.with_map_turned(prediction.state, drift[3:, 3:])
+        jacobian, scan = eskf.scan_jacobian(state), sweep.deskewed(prediction)
+        prior = jacobian @ state.covariance @ jacobian.T
+        alignment = self._align(scan, prior)
+        beyond, doubt = lidar_only(alignment)
+        miss = alignment.correction[:6] + beyond
+        doubt += prior[:6, :6] + (_SHARED_ERROR if sweep.features.joint_rate is None
+                                  else _SHARED_JOINTED_ERROR)
+        return _Attempt(sweep, state, scan, alignment, drift, beyond,
+                        float(miss @ np.linalg.solve(doubt, miss)))
 
     def _align(self, scan: Scan, prior: Array) -> Alignment:
         iterations = self._config.odometry.max_iterations
@@ -110,7 +151,6 @@ class Tracker:
         if is_vague and not len(self._blind) and alignment.fitness < 0.75 * self._usual_fitness:
             found = search(self.map, scan, prior, _spread(prior), prior[:6, :6], iterations)
             alignment = max(alignment, found, key=lambda candidate: candidate.fitness)
-        self._usual_fitness += 0.2 * (alignment.fitness - self._usual_fitness)
         return alignment
 
     def keep(self, step: Step) -> Step:

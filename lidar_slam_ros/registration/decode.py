@@ -118,7 +118,7 @@ class ScanDecoder:
                 raise InputError(f'registration.time_field is {given!r}, but the clouds have '
                                  f'{names}; choose one of those, or `none`')
             self._warn(f'the clouds have no point times (only {names}), so motion during a scan '
-                       "is not corrected; turn on the driver's time field, or name it with "
+                       "can only be guessed at; turn on the driver's time field, or name it with "
                        '--set registration.time_field=NAME')
         return field
 

@@ -6,8 +6,10 @@ from bisect import bisect_left
 import numpy as np
 
 from lidar_slam_ros.records import Array
+from lidar_slam_ros.stamps import StampGate
 
 _KEEP_NS = 5_000_000_000
+_LEAST_JUMP_NS = 100_000_000
 # Spans of history to fit, longest first. The longest that a cubic explains is the least noisy.
 _FIT_SPANS_S = (0.8, 0.3, 0.1)
 
@@ -18,6 +20,7 @@ class Encoder:
     def __init__(self) -> None:
         self._stamps_ns: list[int] = []
         self._rows: list[tuple[float, ...]] = []  # Summed rotation vector, then the quaternion.
+        self._gate: StampGate[tuple[int, tuple[float, ...]]] = StampGate(_LEAST_JUMP_NS)
         self.translation = (0.0, 0.0, 0.0)
 
     @property
@@ -27,7 +30,13 @@ class Encoder:
 
     def add(self, stamp_ns: int, quaternion_xyzw: tuple[float, ...],
             translation: tuple[float, float, float]) -> None:
-        """Take a reading. Repeated and late ones are dropped; a jump back starts anew."""
+        """Take a reading. Repeated, late and wild ones are dropped; a jump back starts anew."""
+        self.translation = translation
+        admitted = self._gate.admit(stamp_ns, (stamp_ns, quaternion_xyzw))
+        for reading in admitted if self._rows else admitted or [(stamp_ns, quaternion_xyzw)]:
+            self._append(*reading)
+
+    def _append(self, stamp_ns: int, quaternion_xyzw: tuple[float, ...]) -> None:
         if self._rows and stamp_ns <= self.latest_ns:
             if stamp_ns > self.latest_ns - 1_000_000_000:
                 return
@@ -41,7 +50,6 @@ class Encoder:
         scale = math.copysign(2 * math.atan2(sine, abs(dw)) / sine, dw) if sine else 0.0
         self._stamps_ns.append(stamp_ns)
         self._rows.append((a + scale * dx, b + scale * dy, c + scale * dz, x, y, z, w))
-        self.translation = translation
         if stamp_ns - self._stamps_ns[0] > 2 * _KEEP_NS:
             old = bisect_left(self._stamps_ns, stamp_ns - _KEEP_NS)
             del self._stamps_ns[:old], self._rows[:old]

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from lidar_slam_ros.config import Config
+from lidar_slam_ros.errors import InputError
 from lidar_slam_ros.frames import find_rig
 from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.notices import Notices
@@ -15,17 +16,21 @@ from lidar_slam_ros.registration.decode import Decoded, ScanDecoder
 from lidar_slam_ros.registration.extraction import Extractor
 from lidar_slam_ros.registration.ground import find_ground
 from lidar_slam_ros.registration.mount import Mount
+from lidar_slam_ros.stamps import StampGate
 
 _TREE_WAIT_NS = 500_000_000
 _ENCODER_WAIT_NS = 300_000_000
 _LONGEST_ENCODER_GAP_S = 0.3
 _MAX_WAITING = 30
+_LEAST_JUMP_NS = 250_000_000
 
 
 class ScanRegistration:
     """Turns raw scans into features. Feed it, then call `drain`."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, one_pass: bool = False) -> None:
+        """With `one_pass`, the scans end where their clock is set back."""
+        self._one_pass = one_pass
         self._config = config
         self._decoder = ScanDecoder(config.registration)
         self._extractor = Extractor(config.registration)
@@ -33,6 +38,7 @@ class ScanRegistration:
         self._waiting: deque[Decoded] = deque()
         self._lidar_frame = config.frames.lidar
         self._base_from_mount = np.eye(4)
+        self._gate: StampGate[Decoded] = StampGate(_LEAST_JUMP_NS)
         self.mount = Mount(config)
         self.imu_frame = config.frames.imu or None  # Tells joints from other estimators' poses.
         self.notices = Notices()
@@ -47,11 +53,42 @@ class ScanRegistration:
         return (f'No encoder for frame {self._lidar_frame!r} comes on TF or joint_states. Publish '
                 'it, or check the settings actuator.source and actuator.joint.')
 
+    @property
+    def has_ended(self) -> bool:
+        """Whether the one pass is over."""
+        return self._one_pass and self._gate.rewinds > 0
+
+    def add_description(self, urdf: str) -> None:
+        """Take the robot description, if there is one. Most rigs can do without it."""
+        try:
+            if urdf:
+                self.mount.add_description(urdf)
+        except InputError as error:
+            self.notices.warn(f'The joints are not read from robot_description: {error}.')
+
     def add_scan(self, scan: PointCloud | PlanarScan) -> None:
         """Take a cloud, or one line of a planar scanner."""
         self._lidar_frame = self._lidar_frame or scan.frame
         decoded = self._decoder.decode(scan)
         self.notices.extend(self._decoder.notes, self._decoder.warnings)
+        strays = self._gate.strays
+        admitted = self._gate.admit(decoded.end_ns, decoded)
+        if self.has_ended:
+            self.notices.warn(
+                f'Time goes backwards after {self.scans_in} scans, as in a bag that was recorded '
+                'from a loop or whose clock was set back. Only that first part is used; split the '
+                'recording there to run the rest.')
+            return
+        for each in admitted:
+            self._take(each)
+        if self._gate.strays > strays:
+            wild = 0 if decoded.planar else self._gate.strays - strays
+            self.scans_in += wild
+            self.dropped += wild
+            self.notices.warn('Scans with a stamp far from their neighbours were dropped. Check '
+                              "the LiDAR's clock.")
+
+    def _take(self, decoded: Decoded) -> None:
         if not decoded.planar:
             self._enqueue(decoded)
             return
@@ -66,6 +103,8 @@ class ScanRegistration:
 
     def drain(self, final: bool = False) -> list[Features]:
         """Return the features of every scan whose encoder readings are in."""
+        for each in self._gate.flush() if final else ():
+            self._take(each)
         if final and self._lines:
             self._close_batch()
         done = []
@@ -123,7 +162,7 @@ class ScanRegistration:
 
     def _features(self, scan: Decoded) -> Features:
         xyz, source, label = self._extractor.extract(scan)
-        xyz = self.mount.apply(xyz, scan.time_s[source], scan.end_ns)
+        xyz, joint_rate = self.mount.apply(xyz, scan.time_s[source], scan.end_ns)
         if self._config.registration.airframe_boxes:
             clear = ~self._on_airframe(xyz)
             xyz, source, label = xyz[clear], source[clear], label[clear]
@@ -132,12 +171,25 @@ class ScanRegistration:
         label[find_ground(xyz, ups)] = Label.GROUND
         kept = self._extractor.ration_ground(label)
         xyz, source, label = xyz[kept], source[kept], label[kept]
+        may_spin = self._config.registration.azimuth_times and not (
+            scan.timed or scan.planar or self.mount.encoders) and len(xyz)
         return Features(scan.end_ns, self.mount.frame, xyz, scan.time_s[source],
                         scan.intensity[source], label,
-                        None if scan.classes is None else packed(scan.classes[source]))
+                        None if scan.classes is None else packed(scan.classes[source]), joint_rate,
+                        self.mount.axis, _azimuth_share(scan, xyz) if may_spin else None)
 
     def _on_airframe(self, xyz: Array) -> Array:
         boxes = np.reshape(self._config.registration.airframe_boxes, (-1, 2, 3))
         in_base = rigid.transform(self._base_from_mount, xyz)[:, None]
         inside = (in_base >= boxes[:, 0]) & (in_base <= boxes[:, 1])
         return np.asarray(np.any(np.all(inside, axis=2), axis=1))
+
+
+def _azimuth_share(scan: Decoded, xyz: Array) -> Array:
+    """Return each point's share of a turn from the first stored return, where a sweep begins."""
+    with np.errstate(all='ignore'):
+        size = np.abs(scan.x) + np.abs(scan.y)
+    first = np.argmax((size > 0) & (size < np.inf))
+    turns = (np.arctan2(xyz[:, 1], xyz[:, 0]) - np.arctan2(scan.y[first], scan.x[first])) / (
+        2 * np.pi)
+    return np.asarray(turns % 1, np.float32)

@@ -28,7 +28,7 @@ from lidar_slam_ros.records import (
     SensorRecord,
 )
 
-_POINT_FIELD_TYPES = {'<u2': 4, '<u4': 6, '<f4': 7, '<f8': 8}
+_POINT_FIELD_TYPES = {'|u1': 2, '<u2': 4, '<u4': 6, '<f4': 7, '<f8': 8}
 # Listeners to /tf_static ask for transient-local, and hear nothing from a player that offers less.
 _LATCHED = Qos(QosHistory.KEEP_LAST, 1, QosReliability.RELIABLE, QosDurability.TRANSIENT_LOCAL,
                QosTime(0, 0), QosTime(0, 0), QosLiveliness.AUTOMATIC, QosTime(0, 0), False)

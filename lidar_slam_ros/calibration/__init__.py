@@ -1,0 +1,1 @@
+"""Finding, from the motion itself, how the sensors are timed and turned to each other."""

@@ -1,0 +1,163 @@
+"""Follows the calibration while the odometry runs, and changes only what is plainly wrong."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lidar_slam_ros.calibration import gyro_fit
+from lidar_slam_ros.calibration.gyro_fit import LATENCY, OFFSET, ROTATION, Model
+from lidar_slam_ros.calibration.turns import GyroTurns, LidarTurns, Windows
+from lidar_slam_ros.config import Config
+from lidar_slam_ros.geometry import rigid
+from lidar_slam_ros.odometry.imu_buffer import ImuBuffer, ImuCorrection
+from lidar_slam_ros.records import Array, Features
+
+_PERIOD_NS, _URGENT_PERIOD_NS = 2_000_000_000, 450_000_000
+_LEAST_WINDOWS, _RECENT_WINDOWS = 6, 7
+# A quantity is observable once its sigma is below the first figure. It is left as configured
+# while it lies within the second.
+OBSERVABLE_S, _TRIFLE_S = 0.002, 0.001
+OBSERVABLE_RAD, _TRIFLE_RAD = math.radians(0.25), math.radians(0.4)
+_LARGE_S, _LARGE_RAD = 0.005, 0.03
+_LARGEST_BIAS = 0.3
+_EXPLAINED = 0.5  # Most of the turning that a fit may leave over, as a share.
+
+
+@dataclass(frozen=True, slots=True)
+class Review:
+    """The outcome of one look at the gyro."""
+
+    turned_rad: float  # How far the IMU's axes were just turned; pi for a new unit too.
+    agrees: bool  # The corrected gyro explains the last seconds.
+    contradicts: bool  # It plainly does not.
+    gyro_bias: Array
+
+
+class Calibrator:
+    """Fits the gyro to the LiDAR's attitudes now and then, and corrects the IMU's samples."""
+
+    def __init__(self, config: Config, imu: ImuBuffer) -> None:
+        self._config = config
+        self._imu = imu
+        self._turns = LidarTurns()
+        self._reviewed_ns: int | None = None
+        self._mended_ns = 0
+        self.latency_s = 0.0  # Beyond actuator.latency_s.
+        self.joint_axis: Array | None = None  # In the mount frame, if the joint's zero can be set.
+        self.changed: set[str] = set()
+        self.sigmas: dict[str, float] = {}  # The least so far.
+
+    def retimed(self, features: Features) -> Features:
+        """Return a scan as an encoder with no latency would have placed it."""
+        if not self.latency_s or features.joint_rate is None:
+            return features
+        turn = rigid.exp(self.latency_s * features.joint_rate).astype(np.float32)
+        return replace(features, xyz=features.xyz @ turn.T)
+
+    def observe(self, features: Features, attitude: Array, body_from_mount: Array) -> None:
+        """Take the odom_from_body rotation at which a retimed scan fitted the map."""
+        rate = None
+        if features.joint_rate is not None:
+            self.joint_axis = features.joint_axis
+            rate = body_from_mount[:3, :3] @ features.joint_rate
+            if self.latency_s:
+                attitude = attitude @ rigid.exp(self.latency_s * rate)
+        self._turns.add(features.stamp_ns, attitude, rate)
+
+    def interrupt(self) -> None:
+        """Note a scan whose attitude the LiDAR did not fix."""
+        self._turns.interrupt()
+
+    def shift_scans(self, shift_ns: int) -> None:
+        """Follow a change of the scans' stamps."""
+        self._turns.shift(shift_ns)
+        correction = self._imu.correction
+        self._imu.correct(replace(correction, offset_ns=correction.offset_ns + shift_ns))
+
+    def review(self, stamp_ns: int, is_urgent: bool) -> Review | None:
+        """Fit and correct, if it is time to. It is urgent while the IMU and the LiDAR disagree."""
+        period_ns = _URGENT_PERIOD_NS if is_urgent else _PERIOD_NS
+        if len(self._turns) < _LEAST_WINDOWS or stamp_ns - (self._reviewed_ns or 0) < period_ns:
+            return None
+        self._reviewed_ns = stamp_ns
+        windows, correction = self._turns.windows(), self._imu.correction
+        stamps_ns, rates = self._imu.raw_rates(windows.origin_ns - 1_000_000_000)
+        if len(stamps_ns) < 10:
+            return None
+        gyro = GyroTurns((stamps_ns + (correction.offset_ns - windows.origin_ns)) * 1e-9, rates)
+        windows = windows.select(gyro.covers(windows.bounds_s + np.array([-0.03, 0.03])))
+        # Scans that were deskewed with a large error are off in step with the motion.
+        is_clean = windows.bounds_s[:, 0] > (self._mended_ns - windows.origin_ns) * 1e-9
+        if is_clean.sum() >= 2 * _LEAST_WINDOWS:
+            windows = windows.select(is_clean)
+        if len(windows.turn) < _LEAST_WINDOWS:
+            return None
+        before = Model(correction.body_from_imu, 0.0, self.latency_s, correction.rate_scale,
+                       np.zeros(3))
+        model = self._improved(before, windows, gyro)
+        turned_rad = math.pi if model.rate_scale != before.rate_scale else math.hypot(
+            *rigid.log(model.body_from_imu @ before.body_from_imu.T))
+        if model.offset_s or turned_rad > 1e-9:
+            self._imu.correct(ImuCorrection(correction.offset_ns + round(model.offset_s * 1e9),
+                                            model.rate_scale, model.body_from_imu))
+        if turned_rad > _LARGE_RAD or max(abs(model.offset_s),
+                                          abs(model.latency_s - self.latency_s)) > _LARGE_S:
+            self._mended_ns = stamp_ns
+        self.latency_s = float(model.latency_s)
+        miss, signal, bias = gyro_fit.disagreement(
+            model, windows.select(slice(-_RECENT_WINDOWS, None)), gyro)
+        agrees = miss < max(0.25 * signal, 0.01) and math.hypot(*bias) < _LARGEST_BIAS
+        return Review(turned_rad, agrees, miss > max(_EXPLAINED * signal, 0.05), bias)
+
+    def _improved(self, before: Model, windows: Windows, gyro: GyroTurns) -> Model:
+        """Return the model with the changes that the windows prove."""
+        miss, signal, bias = gyro_fit.disagreement(before, windows, gyro)
+        start = replace(before, bias=bias)
+        if miss > max(0.3 * signal, 0.01):
+            found = gyro_fit.search(start, windows, gyro, self._config.imu.gyro_unit == 'auto')
+            if gyro_fit.disagreement(found, windows, gyro)[0] < 0.5 * miss:
+                start = found
+        fitted, covariance = gyro_fit.refine(start, windows, gyro)
+        if gyro_fit.disagreement(fitted, windows, gyro)[0] > _EXPLAINED * signal:
+            return before  # Too little motion, or a fault that the model does not hold.
+        model = replace(before, rate_scale=fitted.rate_scale)
+        if model.rate_scale != before.rate_scale:
+            self.changed.add('gyro_unit')
+        settings, sigmas = self._config.calibration, np.sqrt(covariance.diagonal())
+        if settings.time_offset and self._proves('time_offset', fitted.offset_s, sigmas[OFFSET]):
+            model = replace(model, offset_s=fitted.offset_s)
+        # A joint that spins evenly shows its latency only as a zero.
+        if settings.encoder_latency and windows.per_latency.any() and self._proves(
+                'latency', fitted.latency_s - before.latency_s, sigmas[LATENCY]):
+            model = replace(model, latency_s=fitted.latency_s)
+        if settings.rotation:
+            turn = self._proven_turn(rigid.log(fitted.body_from_imu @ before.body_from_imu.T),
+                                     covariance[ROTATION, ROTATION])
+            model = replace(model, body_from_imu=rigid.exp(turn) @ before.body_from_imu)
+        return model
+
+    def _proven_turn(self, turn: Array, covariance: Array) -> Array:
+        """Return the part of a turn that lies about the axes which the motion has shown."""
+        variances, axes = np.linalg.eigh(covariance)
+        sigmas, parts = np.sqrt(variances), turn @ axes
+        angle = math.hypot(*turn)
+        if angle > 0.3:  # A large turn does not come apart by axes.
+            return turn * self._proves('rotation', angle, sigmas[-1], OBSERVABLE_RAD, _TRIFLE_RAD)
+        proven = [self._proves('rotation', part, sigma, OBSERVABLE_RAD, _TRIFLE_RAD, sigmas[-1])
+                  for part, sigma in zip(parts, sigmas, strict=True)]
+        part: Array = axes @ (parts * proven)
+        return part
+
+    def _proves(self, name: str, change: float, sigma: float, observable: float = OBSERVABLE_S,
+                trifle: float = _TRIFLE_S, worst_sigma: float = 0.0) -> bool:
+        """Tell whether a change should be made, and keep the books."""
+        least = self.sigmas.get(name, math.inf)
+        self.sigmas[name] = min(least, max(sigma, worst_sigma))
+        is_plain = abs(change) > max(5 * sigma, trifle)
+        # What has been changed follows each fit that is about as good as the best.
+        is_better = name in self.changed and (
+            sigma < min(observable, 1.2 * least) or abs(change) > 2.5 * sigma)
+        if is_plain:
+            self.changed.add(name)
+        return is_plain or is_better

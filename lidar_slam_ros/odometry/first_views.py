@@ -1,0 +1,65 @@
+"""The moving start of a scanner that needs many scans for one view.
+
+Each view is then bent by the unknown velocity, gravity and gyro bias, and so would the first map
+be. But the next view is bent further, and the difference between the two tells those unknowns.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lidar_slam_ros.config import Config
+from lidar_slam_ros.matching.alignment import Scan, align, pose_prior
+from lidar_slam_ros.matching.feature_map import FeatureMap
+from lidar_slam_ros.odometry import eskf
+from lidar_slam_ros.odometry.step import Sweep
+from lidar_slam_ros.records import Array
+
+_DOUBTS_M = (0.3, 0.2, 0.1, 0.05, 0.03, 0.02, 0.01)
+
+
+def straighten(start: eskf.State, sweeps: list[Sweep], view: int, config: Config) -> eskf.State:
+    """Return the start from which dead reckoning lays each view on the one before it."""
+    error = np.zeros(eskf.SIZE)
+    state = start
+    for doubt_m in _DOUBTS_M:
+        scans, transitions = _reckon(state, sweeps, config)
+        information, pull = np.zeros((eskf.SIZE, eskf.SIZE)), np.zeros(eskf.SIZE)
+        for first in range(0, len(sweeps) - 2 * view + 1, view):
+            middle, end = first + view, first + 2 * view
+            target = FeatureMap()
+            for scan in scans[first:middle]:
+                target.insert(scan.origin + scan.arms, scan.label, scan.origin)
+            prior = np.diag(np.repeat([2 * doubt_m, doubt_m / 5, 2 * doubt_m, doubt_m / 5], 3) ** 2)
+            fit = align(target, _joined(scans[middle:end], sweeps[middle:end]), prior,
+                        config.odometry.max_iterations,
+                        doubt=pose_prior(doubt_m, doubt_m / 20)[:6, :6])
+            jacobian = transitions[end - 1] - transitions[middle - 1]
+            information += jacobian.T @ fit.information @ jacobian
+            pull += jacobian.T @ (fit.information @ fit.correction + fit.pull)
+        prior = start.covariance
+        error = prior @ np.linalg.solve(np.eye(eskf.SIZE) + information @ prior,
+                                        pull + information @ error)
+        state = start.corrected(error, prior)
+    return state
+
+
+def _reckon(state: eskf.State, sweeps: list[Sweep],
+            config: Config) -> tuple[list[Scan], list[Array]]:
+    """Return the placed scans, and the map from the start's error to each one's correction."""
+    scans, transitions, transition = [], [], np.eye(eskf.SIZE)
+    for sweep in sweeps:
+        prediction = eskf.predict(state, sweep.end_ns, sweep.imu, config.imu)
+        state, transition = prediction.state, prediction.transition @ transition
+        scans.append(sweep.deskewed(prediction))
+        transitions.append(eskf.scan_jacobian(state) @ transition)
+    return scans, transitions
+
+
+def _joined(scans: list[Scan], sweeps: list[Sweep]) -> Scan:
+    origin, end_ns = scans[-1].origin, sweeps[-1].end_ns
+    return replace(
+        scans[-1], arms=np.concatenate([scan.origin - origin + scan.arms for scan in scans]),
+        time_s=np.concatenate([scan.time_s + (sweep.end_ns - end_ns) * 1e-9
+                               for scan, sweep in zip(scans, sweeps, strict=True)]),
+        label=np.concatenate([scan.label for scan in scans])).sample(4000)

@@ -1,0 +1,39 @@
+"""Telling that the odometry is lost."""
+
+import math
+
+from lidar_slam_ros.odometry import eskf
+from lidar_slam_ros.odometry.step import Step
+
+_PATIENCE_NS, _PATIENCE_SCANS = 800_000_000, 3
+_FASTEST_M_S = 70.0
+_LARGEST_ACCEL_BIAS = 3.0
+
+
+class Watchdog:
+    """Keeps the last state that fitted the map, from which a lost odometry starts again."""
+
+    def __init__(self) -> None:
+        self.last_good: eskf.State | None = None
+        self._poor_since_ns = 0
+        self._poor_scans = 0
+
+    def cause_of_loss(self, step: Step) -> str:
+        """Take a step, and return why the odometry is lost, if it is."""
+        state = step.state
+        if not (math.hypot(*state.velocity) < _FASTEST_M_S
+                and math.hypot(*state.accel_bias) < _LARGEST_ACCEL_BIAS
+                and math.isfinite(state.covariance.trace() + state.odom_from_body.sum())):
+            self._poor_scans = 0
+            return 'the filter diverged'
+        if not step.is_poor:
+            self.last_good, self._poor_scans = state, 0
+        elif step.has_points:
+            if not self._poor_scans:
+                self._poor_since_ns = state.stamp_ns
+            self._poor_scans += 1
+            if self._poor_scans >= _PATIENCE_SCANS and (
+                    state.stamp_ns - self._poor_since_ns >= _PATIENCE_NS):
+                self._poor_scans = 0
+                return 'the scans no longer fit the map'
+        return ''

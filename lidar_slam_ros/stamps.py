@@ -1,0 +1,59 @@
+"""Telling a gap or a new clock from one wild stamp."""
+
+from typing import Generic, TypeVar
+
+Item = TypeVar('Item')
+
+_REWIND_NS = 1_000_000_000
+_FAR_NS = 15_000_000_000
+
+
+class StampGate(Generic[Item]):
+    """Holds back an item whose stamp jumps, until the items after it agree or disagree.
+
+    Items that are a little late or repeated pass: their user knows what to do with them.
+    """
+
+    def __init__(self, least_jump_ns: int) -> None:
+        self._least_jump_ns = self._jump_ns = least_jump_ns
+        self._newest_ns: int | None = None
+        self._held: list[tuple[int, Item]] = []
+        self.strays = 0
+        self.rewinds = 0
+
+    def admit(self, stamp_ns: int, item: Item) -> list[Item]:
+        """Return the items to use now."""
+        newest_ns, held = self._newest_ns, self._held
+        if newest_ns is not None and -_REWIND_NS < stamp_ns - newest_ns <= self._jump_ns:
+            if stamp_ns > newest_ns:
+                self._newest_ns = stamp_ns
+                if held:
+                    self._drop_held()
+            return [item]
+        if held and not 0 <= stamp_ns - held[-1][0] < _FAR_NS:
+            self._drop_held()
+        held.append((stamp_ns, item))
+        if len(held) < (2 if self._is_likely() else 3):
+            return []
+        self._jump_ns = max(self._least_jump_ns, 3 * (stamp_ns - held[-2][0]) // 2)
+        self.rewinds += newest_ns is not None and stamp_ns < newest_ns
+        return self._release()
+
+    def flush(self) -> list[Item]:
+        """Return what is held and could be true, since nothing more will come."""
+        if self._held and self._is_likely():
+            return self._release()
+        self._drop_held()
+        return []
+
+    def _is_likely(self) -> bool:
+        return self._newest_ns is None or 0 < self._held[0][0] - self._newest_ns < _FAR_NS
+
+    def _release(self) -> list[Item]:
+        self._newest_ns, items = self._held[-1][0], [item for _, item in self._held]
+        self._held.clear()
+        return items
+
+    def _drop_held(self) -> None:
+        self.strays += len(self._held)
+        self._held.clear()
