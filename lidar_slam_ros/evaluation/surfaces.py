@@ -117,7 +117,8 @@ def align(xyz: Array, surface: Surface, reach_m: float = 0.5) -> Array:
     neither the surroundings nor a damaged part pulls.
     """
     xyz = thinned(xyz, 10 * _ALIGNED_POINTS)
-    xyz = thinned(xyz[surface.distances_m(xyz) < 2 * reach_m], _ALIGNED_POINTS)
+    if len(xyz):
+        xyz = thinned(xyz[surface.distances_m(xyz) < 2 * reach_m], _ALIGNED_POINTS)
     surface_from_points, scale_m = np.eye(4), reach_m
     for _ in range(40):
         moved = rigid.transform(surface_from_points, xyz)

@@ -43,7 +43,7 @@ class Deviation:
 
 def measure(points: Array, reference: MeshSurface, tolerance_m: float) -> Deviation:
     """Compare points that have normals and viewpoints with the reference."""
-    xyz, normals, signed_m = _on_object(points, reference)
+    xyz, normals, signed_m = on_object(points, reference)
     smoothed_m, areas_m2 = _smoothed(xyz, normals, signed_m)
     scatter_m = np.abs(signed_m - smoothed_m)[np.isfinite(smoothed_m)]
     noise_m = 1.4826 * float(np.median(scatter_m)) if len(scatter_m) else 0.0
@@ -63,7 +63,8 @@ def measure(points: Array, reference: MeshSurface, tolerance_m: float) -> Deviat
     return Deviation(xyz, normals, signed_m, smoothed_m, noise_m, regions)
 
 
-def _on_object(points: Array, reference: MeshSurface) -> tuple[Array, Array, Array]:
+def on_object(points: Array, reference: MeshSurface,
+              reach_m: float = REACH_M) -> tuple[Array, Array, Array]:
     """Return the object's points, the reference's normals there, and the signed distances.
 
     CAD exports are seldom watertight or wound alike, so the outside is the side that was seen.
@@ -72,12 +73,12 @@ def _on_object(points: Array, reference: MeshSurface) -> tuple[Array, Array, Arr
     ranges_m = np.linalg.norm(points['to_sensor'], axis=1).clip(1e-6)
     directions = -points['to_sensor'] / ranges_m[:, None]
     # From just before the point, since something that the model lacks cannot have hidden it.
-    back_m = np.minimum(ranges_m, REACH_M / _LEAST_COSINE)
+    back_m = np.minimum(ranges_m, reach_m / _LEAST_COSINE)
     hit_m, normals = reference.cast(xyz - directions * back_m[:, None], directions)
     cosines = (normals * directions).sum(1)
     normals = normals * -np.sign(cosines)[:, None]
     along_m = np.where(np.isfinite(hit_m), hit_m - back_m, 1e3) * np.abs(cosines)
-    chosen = np.flatnonzero((np.abs(along_m) < REACH_M) & (np.abs(cosines) > _LEAST_COSINE)
+    chosen = np.flatnonzero((np.abs(along_m) < reach_m) & (np.abs(cosines) > _LEAST_COSINE)
                             & ((normals * points['normal']).sum(1) > _LEAST_AGREEMENT))
     xyz, normals, along_m = xyz[chosen], normals[chosen], along_m[chosen]
     # A ray that clips an edge meets the wrong face, but the nearest face is still the right one.

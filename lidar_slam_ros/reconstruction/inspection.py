@@ -13,7 +13,7 @@ from lidar_slam_ros.evaluation.surfaces import MeshSurface, align
 from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.io.atomic import replacing
 from lidar_slam_ros.reconstruction.coverage import Coverage, survey
-from lidar_slam_ros.reconstruction.deviation import REACH_M, Deviation, measure
+from lidar_slam_ros.reconstruction.deviation import REACH_M, Deviation, measure, on_object
 from lidar_slam_ros.reconstruction.tiles import TileStore
 from lidar_slam_ros.reconstruction.writers import CloudWriter
 from lidar_slam_ros.records import Array
@@ -100,9 +100,10 @@ def inspect(store: TileStore, reference: Reference) -> Inspection:
     map_from_mesh = reference.map_from_mesh
     surface = reference.placed(map_from_mesh)
     points = _near(store, surface, 2 * _REFINE_REACH_M if reference.refine_pose else REACH_M)
-    if reference.refine_pose and len(points):
-        map_from_mesh = rigid.inverse(
-            align(points['xyz'], surface, _REFINE_REACH_M)) @ map_from_mesh
+    # Only points whose rays meet the mesh, or the floor would pull at an underside never seen.
+    for reach_m in (_REFINE_REACH_M, REACH_M / 2) if reference.refine_pose and len(points) else ():
+        xyz = on_object(points, surface, reach_m)[0]
+        map_from_mesh = rigid.inverse(align(xyz, surface, reach_m)) @ map_from_mesh
         surface = reference.placed(map_from_mesh)
     deviation = measure(points, surface, reference.tolerance_m) if len(points) else None
     if deviation is None or not len(deviation.xyz):

@@ -76,6 +76,7 @@ class Models:
         self.facts: dict[str, Any] = {}
         self.shown: dict[str, list[Array]] = {'points': [], 'classes': [], 'moving': []}
         self.shown_meshes: list[tuple[Array, Array]] = []
+        self.shown_cell_m = 0.0
 
     def build(self, folder: Path, track: Track) -> None:
         """Write the files."""
@@ -191,6 +192,7 @@ class Models:
         store, voxel_m = self.store, self._options.surface_voxel_m
         mesh = MeshWriter(self._scratch, self.reach_m)
         shown_m = voxel_m * max(4 * (self._surface_voxels / _PREVIEW_VERTICES)**0.5, 1)
+        self.shown_cell_m = shown_m
         margin_m = tsdf.MARGIN_VOXELS * voxel_m
         for tile in track(self._meshed_tiles(), 'Meshing'):
             points, _ = store.load_around(tile, margin_m)

@@ -12,6 +12,7 @@ from lidar_slam_ros.evaluation.page import Figure, typed_array
 from lidar_slam_ros.evaluation.surfaces import thinned
 from lidar_slam_ros.reconstruction.floor_plan import FloorPlan
 from lidar_slam_ros.reconstruction.inspection import HEAT_COLOURS, Inspection
+from lidar_slam_ros.reconstruction.meshing import coarsened
 from lidar_slam_ros.reconstruction.models import Models
 from lidar_slam_ros.reconstruction.semantics import NO_CLASS
 from lidar_slam_ros.records import Array
@@ -49,16 +50,21 @@ def _inspection(inspection: Inspection) -> Iterator[str]:
     shown = thinned(np.flatnonzero(np.isfinite(deviation.smoothed_m)), _OBJECT_POINTS)
     heat = _dots('', deviation.xyz[shown], typed_array(1000 * deviation.smoothed_m[shown]), 2.2)
     heat['marker'].update(
-        cmin=-limit_mm, cmax=limit_mm, colorbar={'title': {'text': 'mm'}, 'thickness': 12},
+        cmin=-limit_mm, cmax=limit_mm,
+        colorbar={'title': {'text': 'mm'}, 'thickness': 12, 'len': 0.6},
         colorscale=[[k / (len(HEAT_COLOURS) - 1), f'rgb{tuple(colour)}']
                     for k, colour in enumerate(HEAT_COLOURS.tolist())])
     heat.update(hoverinfo='all', hovertemplate='%{marker.color:.0f} mm at %{x:.2f}, %{y:.2f}, '
                 '%{z:.2f}<extra></extra>')
     regions, gaps = deviation.regions, coverage.gaps
+    figure = _view(views, [heat, _numbers([each.centre for each in regions])])
+    if regions:
+        worst = np.square(deviation.xyz - regions[0].centre).sum(1).argmin()
+        _face(figure, deviation.normals[worst])
     yield page.figure_card(
         'Deviation from the reference', 'The median round each point. Blue lies below the '
         'reference, as in a dent, and red stands proud of it. Drag to turn, scroll to zoom.',
-        _view(views, [heat, _numbers([each.centre for each in regions])]), 620)
+        figure, 620)
     yield _listing('Regions past the tolerance', 'regions.csv', [
         f'{1000 * each.deviation_m:+.0f} mm at {_place(each.centre)}, over {each.area_m2:.2f} m² '
         f'and {each.width_m:.1f} m across' for each in regions])
@@ -79,7 +85,7 @@ def _models(summary: dict[str, Any], models: Models, path_xyz: Array) -> Iterato
     views = MapViews(xyz, path_xyz)
     surface = views.perspective([Line('keyframes', path_xyz, '#fb7a2e')])
     if models.shown_meshes:
-        surface['data'][:2] = _mesh_parts(models.shown_meshes, views)
+        surface['data'][:2] = _mesh_parts(models, views)
     yield page.figure_card('Surface', 'Coarsened for display; mesh.ply has voxels of '
                            f'{100 * summary["surface_voxel_m"]:g} cm.', surface, 680)
     below = xyz[:, 2] <= (views.cut_m if views.indoors else np.inf)
@@ -102,6 +108,15 @@ def _view(views: MapViews, data: list[dict[str, Any]]) -> Figure:
         **layout, 'updatemenus': [], 'legend': {**layout['legend'], 'itemsizing': 'constant'}}}
 
 
+def _face(figure: Figure, normal: Array) -> None:
+    """Mirror the camera to the side that a surface faces."""
+    camera = figure['layout']['scene']['camera']
+    for axis, part in zip('xyz', normal.tolist(), strict=True):
+        offset = camera['eye'][axis] - camera['center'][axis]
+        if part * offset < 0 and abs(part) > 0.3:
+            camera['eye'][axis] -= 2 * offset
+
+
 def _axes(rows: Array, names: str = 'xyz') -> dict[str, Any]:
     return {name: typed_array(rows[:, axis]) for axis, name in enumerate(names)}
 
@@ -118,11 +133,13 @@ def _numbers(centres: list[Array]) -> dict[str, Any]:
             'textfont': {'color': '#facc15', 'size': 18}}
 
 
-def _mesh_parts(meshes: list[tuple[Array, Array]], views: MapViews) -> list[dict[str, Any]]:
+def _mesh_parts(models: Models, views: MapViews) -> list[dict[str, Any]]:
     """Return the mesh below the ceiling cut, and above it."""
+    meshes = models.shown_meshes
     firsts = np.cumsum([0, *(len(vertices) for vertices, _ in meshes)])
     vertices = np.concatenate([vertices for vertices, _ in meshes])
     triangles = np.concatenate([each + firsts[k] for k, (_, each) in enumerate(meshes)])
+    vertices, triangles = coarsened(vertices, triangles, models.shown_cell_m)  # Joins the tiles.
     below, parts = vertices[triangles, 2].max(1) <= views.cut_m, []
     for mask, visible in ((below, True), (~below, not views.indoors)):
         used, corners = np.unique(triangles[mask].ravel(), return_inverse=True)

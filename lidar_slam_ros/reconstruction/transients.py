@@ -16,6 +16,7 @@ _NEIGHBOURS = 24
 _SAME_VISIT_KEYFRAMES = 1
 _LEAST_PIERCINGS = 1.0  # The mean over the points that were seen together.
 _PIERCINGS_A_RETURN = 4.0
+_FLAT_TRUST, _GONE_SHARE = 0.5, 0.3
 _CHUNK = 50_000
 
 
@@ -36,14 +37,19 @@ def find_moving(points: Array, voxel_m: float) -> Array:
     tree = cKDTree(events, balanced_tree=False)
     votes = np.vstack([np.column_stack([pierced[suspects], returns, np.ones(len(suspects))]),
                        np.zeros(3)]).astype(np.float32)
-    for start in range(0, len(suspects), _CHUNK):
-        part = slice(start, min(start + _CHUNK, len(suspects)))
-        near = tree.query(events[part], _NEIGHBOURS, distance_upper_bound=reach_m)[1]
-        through, again, count = votes[near].sum(1).T
-        own_through, own_again, _ = votes[part].T
-        together = (through >= _LEAST_PIERCINGS * count) & (through > _PIERCINGS_A_RETURN * again)
-        alone = own_through > _PIERCINGS_A_RETURN * (own_again + 1)
-        moving[suspects[part]] = alone | together & (own_through >= own_again)
+    near = np.concatenate([
+        tree.query(part, _NEIGHBOURS, distance_upper_bound=reach_m)[1].astype(np.int32)
+        for part in np.array_split(events, len(events) // _CHUNK + 1)])
+    through, again, count = (column[near].sum(1) for column in votes.T)
+    own_through, own_again, _ = votes[:-1].T
+    together = (through >= _LEAST_PIERCINGS * count) & (through > _PIERCINGS_A_RETURN * again)
+    alone = own_through > _PIERCINGS_A_RETURN * (own_again + 1)
+    gone = alone | together & (own_through >= own_again)
+    # Feet are too near the floor to be pierced. They go with the body, unless they lie flat.
+    is_loose = (points['trust'][suspects] < _FLAT_TRUST) | (own_through > own_again)
+    for _ in range(2):
+        gone |= is_loose & (np.append(gone, False)[near].sum(1) >= _GONE_SHARE * count)
+    moving[suspects] = gone
     return moving
 
 

@@ -18,9 +18,9 @@ MARGIN_VOXELS = MOST_REACH_VOXELS + 4
 
 _TRUNCATION = 1.6  # Lengths in this file are in voxels.
 _BEHIND = 1.25  # Less, so that the two sides of a thin part disturb each other less.
-_LEAST_WEIGHT = 0.02
-_MOST_OVERHANG = 0.45  # The points' mean offset along the surface, as a share of their reach.
-_MOST_SCATTER = 0.5
+_LEAST_WEIGHT = 0.005
+_MOST_OVERHANG = 0.65  # The points' mean offset along the surface, as a share of their reach.
+_MOST_SCATTER = 0.7
 # A voxel's weighted sums. The offset has three.
 _WEIGHT, _DISTANCE, _SQUARE, _REACH, _OFFSET = range(5)
 
