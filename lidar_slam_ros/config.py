@@ -303,4 +303,5 @@ class Config(Group):
     ros: config_ros.Ros = config_ros.Ros()
     tf: config_ros.Tf = config_ros.Tf()
     display: config_ros.Display = config_ros.Display()
+    occupancy: config_ros.Occupancy = config_ros.Occupancy()
     output: config_ros.Output = config_ros.Output()

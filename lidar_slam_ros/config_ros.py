@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from lidar_slam_ros.config_group import Group
 
@@ -44,6 +44,24 @@ class Display(Group):
     path_period_s: float = Field(
         default=1.0, ge=0.1, le=3600, description='Least time between paths (s).')
     path_poses: int = Field(default=2000, ge=2, le=100_000, description='Most poses of a path.')
+
+
+class Occupancy(Group):
+    """The box of voxels that local_occupancy keeps round the robot."""
+
+    voxel_m: float = Field(default=0.2, ge=0.02, le=5, description="A voxel's edge (m).")
+    width_m: float = Field(default=40.0, ge=1, le=1000, description='Its size along x and y (m).')
+    height_m: float = Field(default=16.0, ge=1, le=1000, description='Its size along z (m).')
+    slab_m: float = Field(
+        default=1.0, ge=0, le=1000,
+        description='Thickness of the layer round the robot that `occupancy/grid` shows (m).')
+    rate_hz: float = Field(default=2.0, ge=0.01, le=100, description='Rate of both topics (Hz).')
+
+    @model_validator(mode='after')
+    def _is_bounded(self) -> 'Occupancy':
+        if self.width_m**2 * self.height_m > 1e8 * self.voxel_m**3:
+            raise ValueError('the box has over 100 million voxels; raise voxel_m or shrink it')
+        return self
 
 
 class Output(Group):
