@@ -166,3 +166,17 @@ def test_a_large_moving_box_does_not_drag_the_pose(speed_m_s, has_imu):
             speed_m_s * np.array([0.8, 0.6, 0])), (4.0, 2.0, 3.0))
     pipeline = fly(ROOM, box, *([] if has_imu else [faults.gap(ImuSample)]))
     assert rmse_m(ROOM, pipeline) < 0.015 and not pipeline.odometry.losses
+
+
+def test_every_second_scan_is_deskewed_in_real_seconds():
+    pipeline = fly(ROOM, SHORT, faults.each(
+        PointCloud, lambda cloud: None if cloud.stamp_ns % (2 * 10**8) else cloud))
+    assert len(pipeline.stamps_ns) == 25 and pipeline.notices().warnings == []
+    assert rmse_m(ROOM, pipeline) < 0.004
+
+
+def test_lines_may_differ_in_length():
+    plan = replace(MID_AIR, sensor='planar', mount='spinning')
+    pipeline = fly(plan, faults.each(SCANS, lambda line: replace(
+        line, ranges_m=line.ranges_m[:1081 - line.stamp_ns // 25_000_000 % 7])))
+    assert len(pipeline.stamps_ns) == 60 and rmse_m(plan, pipeline) < 0.03

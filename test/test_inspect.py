@@ -6,7 +6,9 @@ import re
 from pathlib import Path
 
 import pytest
-from fault_tools import ROOM, records
+from fault_tools import NODDING, ROOM, records
+from rosbags.rosbag2 import StoragePlugin, Writer
+from rosbags.typesys import Stores, get_typestore
 
 from lidar_slam_ros import results
 from lidar_slam_ros.cli.main import main
@@ -78,3 +80,17 @@ def test_run_reports_the_calibration_and_a_full_disk_spares_it(tmp_path, capsys,
     monkeypatch.setattr(results, 'write_text', fail)
     assert main(words) == 1 and 'the disk is full' in capsys.readouterr().err
     assert {path.name: path.read_bytes() for path in (tmp_path / 'out').iterdir()} == before
+
+
+def test_the_robot_description_in_a_bag_gives_the_joint(tmp_path, capsys):
+    stream = faults.together(faults.gap(object, 1), faults.encoder_alone(0, 0))(records(NODDING))
+    write_bag(tmp_path / 'sensors', enumerate(stream), 1)
+    store, kind = get_typestore(Stores.ROS2_JAZZY), 'std_msgs/msg/String'
+    urdf = ('<robot><joint name="lidar_joint" type="revolute"><parent link="lidar_mount"/>'
+            '<child link="lidar"/></joint></robot>')
+    with Writer(tmp_path / 'urdf', version=8, storage_plugin=StoragePlugin.MCAP) as writer:
+        writer.write(writer.add_connection('/robot_description', kind, typestore=store), 0,
+                     store.serialize_cdr(store.types[kind](urdf), kind))
+    (tmp_path / 'urdf' / 'urdf.mcap').rename(tmp_path / 'sensors' / 'sensors1.mcap')
+    (tmp_path / 'sensors' / 'sensors.mcap').rename(tmp_path / 'sensors' / 'sensors0.mcap')
+    assert 'as the robot description says' in inspect(capsys, str(tmp_path / 'sensors'))[1]
