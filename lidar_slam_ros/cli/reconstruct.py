@@ -3,11 +3,13 @@
 import argparse
 import math
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from rich.console import Console
 from rich.progress import Progress
 
+from lidar_slam_ros.cli.options import add_settings, load
 from lidar_slam_ros.errors import InputError
 from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.io.meshes import read_mesh
@@ -15,6 +17,7 @@ from lidar_slam_ros.io.session import read_session
 from lidar_slam_ros.reconstruction.build import reconstruct
 from lidar_slam_ros.reconstruction.inspection import Reference
 from lidar_slam_ros.reconstruction.models import Options
+from lidar_slam_ros.reconstruction.shape_map import ShapeMap
 
 _UNITS_M = {'m': 1.0, 'cm': 0.01, 'mm': 0.001, 'in': 0.0254, 'ft': 0.3048}
 
@@ -34,6 +37,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
                         help='the heights in the map frame that the Nav2 map covers (default: '
                         'from just above the ground to 2 m)')
     parser.add_argument('--keep-moving', action='store_true', help='clear no moving objects')
+    parser.add_argument('--shapes', choices=('map', 'adjust', 'off'), default='map',
+                        help='map the planes and other shapes (default), also adjust the poses to '
+                        'them before the models are built, or leave them out')
+    add_settings(parser)
     group = parser.add_argument_group('deviation and coverage')
     group.add_argument('--reference-mesh', type=Path, metavar='PATH',
                        help='what the inspected object should be')
@@ -58,10 +65,12 @@ def main(args: argparse.Namespace) -> int:
     session, reference = read_session(args.run), _reference(args)
     options = Options(args.voxel, args.occupancy_voxel, args.slab and tuple(args.slab),
                       args.keep_moving)
+    find_shapes = None if args.shapes == 'off' else partial(
+        ShapeMap, config=load(args), move_poses=args.shapes == 'adjust')
     console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         summary = reconstruct(session, str(args.run), args.out, options, reference,
-                              lambda tiles, step: bar.track(tiles, description=step))
+                              lambda tiles, step: bar.track(tiles, description=step), find_shapes)
     for warning in summary['warnings']:
         console.print(f'warning: {warning}', markup=False, highlight=False, soft_wrap=True)
     print(f'{summary["points"]:,} points kept and {summary["moving_points"]:,} cleared as moving, '

@@ -3,9 +3,10 @@
 import json
 import tempfile
 import time
+from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,16 +18,21 @@ from lidar_slam_ros.reconstruction.inspection import Reference, inspect
 from lidar_slam_ros.reconstruction.models import Models, Options, Track
 from lidar_slam_ros.reconstruction.report import write_report
 
+if TYPE_CHECKING:
+    from lidar_slam_ros.reconstruction.shape_map import ShapeMap
+
 SUMMARY = 'reconstruction.json'
 
 # Left from an earlier reconstruction, these would pass for this one's.
-_OPTIONAL_FILES = ('occupancy.bt', 'deviation.ply', 'regions.csv', 'unseen.ply', 'gaps.csv')
+_OPTIONAL_FILES = ('occupancy.bt', 'deviation.ply', 'regions.csv', 'unseen.ply', 'gaps.csv',
+                   'shapes.json', 'keyframes.tum')
 _MOST_VOXEL_RATIO = 8  # Bounds a tile's distance field.
 
 
 def reconstruct(session: Session, name: str, folder: Path, options: Options,
                 reference: Reference | None = None,
-                track: Track = lambda tiles, step: tiles) -> dict[str, Any]:
+                track: Track = lambda tiles, step: tiles,
+                find_shapes: 'Callable[[Session], ShapeMap] | None' = None) -> dict[str, Any]:
     """Write every file and return the summary. The files appear only once all are written."""
     started_s = time.monotonic()
     if not any(len(keyframe.xyz) for keyframe in session.keyframes):
@@ -41,6 +47,8 @@ def reconstruct(session: Session, name: str, folder: Path, options: Options,
     with tempfile.TemporaryDirectory(prefix='.partial-', dir=folder) as temporary:
         scratch, staging = Path(temporary), Path(temporary, 'out')
         staging.mkdir()
+        shapes = None if find_shapes is None else find_shapes(session)
+        session = session if shapes is None else shapes.session
         models = Models(session, options, scratch)
         models.build(staging, track)
         summary = {'version': __version__, 'run': name, **asdict(options), **models.facts,
@@ -50,10 +58,14 @@ def reconstruct(session: Session, name: str, folder: Path, options: Options,
             inspection.write(staging, scratch, models.reach_m)
             summary['reference'] = inspection.facts()
             summary['warnings'] += inspection.warnings()
+        if shapes is not None:
+            shapes.write(staging)
+            summary['shapes'] = shapes.facts
         summary['files'] = sorted(path.name for path in staging.iterdir())
         path_xyz = (session.map_from_grid @ np.array(
             [keyframe.grid_from_base for keyframe in session.keyframes]))[:, :3, 3]
-        write_report(staging / 'report.html', summary, models, path_xyz, inspection)
+        write_report(staging / 'report.html', summary, models, path_xyz, inspection,
+                     [] if shapes is None else [shapes.card()])
         summary['wall_s'] = time.monotonic() - started_s
         write_text(staging / SUMMARY, json.dumps(summary, indent=2) + '\n')
         for stale in _OPTIONAL_FILES if (folder / SUMMARY).exists() else ():

@@ -34,7 +34,8 @@ def adjust(keyframes: Sequence[Keyframe], poses: Array, odometry: Array, loops: 
            landmarks: Sequence[Landmark], config: Shapes, move_poses: bool = True) -> Adjusted:
     """Solve for the shapes, drop those that are no shapes, then add the regularities that hold.
 
-    `poses` is the first guess and sets the frame. Of `odometry` only the motions count.
+    `poses` is the first guess and sets the frame.
+    Of `odometry`, only motions count.
     """
     chosen = {number: Landmark(list(landmark.views)) for number, landmark in enumerate(landmarks)
               if len({view.keyframe for view in landmark.views}) >= config.min_keyframes}
@@ -70,12 +71,12 @@ def moved(adjusted: Adjusted, other_from_grid: Array) -> Adjusted:
 
 def _backbone(keyframes: Sequence[Keyframe], start: Array, poses: Array,
               loops: Sequence[Loop]) -> list[Any]:
-    factors = [gtsam.PriorFactorPose3(0, gtsam.Pose3(start), noise_of(1e-8 * np.eye(6)))]
-    factors += [
+    anchor = gtsam.PriorFactorPose3(0, gtsam.Pose3(start), noise_of(1e-8 * np.eye(6)))
+    factors = [
         gtsam.BetweenFactorPose3(k - 1, k, gtsam.Pose3(rigid.inverse(poses[k - 1]) @ poses[k]),
                                  noise_of(keyframes[k].covariance))
         for k in range(1, len(poses))]
-    return factors + [
+    return [anchor, *factors] + [
         gtsam.BetweenFactorPose3(loop.older, loop.newer, gtsam.Pose3(loop.older_from_newer),
                                  noise_of(loop.covariance, robust=True)) for loop in loops]
 

@@ -143,6 +143,11 @@ class _Cloud:
         height, u, v = plane.local(self.xyz[rows]).T
         if v.std() < max(_LEAST_WIDTH_M / np.sqrt(12), 4 * height.std()):
             return False
+        # A slice of a bush has as many points to either side as within it.
+        local = np.abs(plane.local(self.xyz))
+        over = local[(local[:, 1] < u.std()) & (local[:, 2] < v.std()), 0]
+        if 2 * np.count_nonzero(over < self.band_m) < np.count_nonzero(over < 3 * self.band_m):
+            return False
         terms = np.column_stack([u * u, u * v, v * v, u, v, np.ones_like(u)])
         bowl = np.linalg.lstsq(terms, height, rcond=None)[0]
         curvature = np.abs(np.linalg.eigvalsh([[2 * bowl[0], bowl[1]], [bowl[1], 2 * bowl[2]]]))

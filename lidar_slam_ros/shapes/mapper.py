@@ -39,7 +39,7 @@ class ShapeMapper:
 
     def solve(self, poses: Array, loops: list[Loop], odometry: Array | None = None,
               move_poses: bool = True) -> Adjusted:
-        """Return poses and shapes. The motions are the keyframes' own unless `odometry` is given."""
+        """Return poses and shapes. `odometry` replaces the keyframes' own."""
         if odometry is None:
             odometry = np.array([keyframe.odom_from_base for keyframe in self._keyframes])
         self._solved_count = len(self._keyframes)

@@ -130,6 +130,23 @@ def corridor() -> Scene:
     return Scene(np.concatenate(parts), np.array(route), 1.6, 'vlp16', 'fixed')
 
 
+def hexagon() -> Scene:
+    """Fly once round a six-sided corridor, whose walls meet at 60 degrees."""
+    parts = [rod((0, 0, 0), (0, 0, 3.2), radius_m, 6) for radius_m in (16, 12)]
+    turn = np.radians([8, 41, 75, 112, 139, 171, 205, 228, 262, 290, 319, 345])
+    # How far a wall is at each angle, as a share of that at a corner.
+    share = np.cos(np.pi / 6) / np.cos(turn % (np.pi / 3) - np.pi / 6)
+    for k, angle in enumerate(turn):
+        x, y = (15.8, 12.2)[k % 2] * share[k] * np.array([np.cos(angle), np.sin(angle)])
+        parts.append(rod((x, y, 0), (x, y, 3.2), 0.5, 6 if k % 3 else 32))
+    ahead = np.radians(np.arange(0, 391, 30))
+    reach_m = 14 * np.where(np.arange(len(ahead)) % 2, np.cos(np.pi / 6), 0.98)
+    ring = np.column_stack([reach_m * np.cos(ahead), reach_m * np.sin(ahead),
+                            1.5 + 0.2 * np.sin(3 * ahead), 90 + np.degrees(ahead)])
+    return Scene(np.concatenate(parts), np.vstack([(reach_m[0], 0, _PARKED_M, 90), ring]), 1.6,
+                 'vlp16', 'fixed')
+
+
 def room() -> Scene:
     """Fly a short loop in a furnished room."""
     parts = [box((-5, -4, 0), (5, 4, 3.5)), crate(4.5, 2, (1, 2.4, 2.2)),
@@ -146,4 +163,4 @@ def _ground() -> Array:
 
 
 SCENES: dict[str, Callable[[], Scene]] = {
-    build.__name__: build for build in (hangar, tower, bridge, tunnel, corridor, room)}
+    build.__name__: build for build in (hangar, tower, bridge, tunnel, corridor, hexagon, room)}
