@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
+from typing import Any, ClassVar
 
 from numpy.typing import NDArray
 
@@ -150,6 +150,8 @@ class Keyframe:
     The grid is the frame that the global map is built in. It differs from the map frame by one
     rigid transform, which mapping refines without touching the map.
     """
+
+    SHARED_POINTS: ClassVar[int] = 12_000  # The head that other computers are sent.
 
     index: int
     stamp_ns: int

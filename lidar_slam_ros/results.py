@@ -18,7 +18,6 @@ from lidar_slam_ros.config import Config
 from lidar_slam_ros.errors import InputError
 from lidar_slam_ros.evaluation.metrics import Comparison, compare
 from lidar_slam_ros.evaluation.report import LocalizabilityTrack, ReportData, write_report
-from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.io.atomic import write_text
 from lidar_slam_ros.io.clouds import write_pcd
 from lidar_slam_ros.io.trajectory import Trajectory, write_tum
@@ -122,8 +121,6 @@ def _summary(pipeline: Pipeline, trajectory: Trajectory, facts: dict[str, Any]) 
 def _report(pipeline: Pipeline, backend: Backend, summary: dict[str, Any], trajectory: Trajectory,
             map_xyz: Array, comparison: Comparison | None) -> ReportData:
     mapping = backend.mapping
-    ends = np.array([mapping.keyframes[end].grid_from_base[:3, 3] for loop in mapping.loops
-                     for end in (loop.older, loop.newer)]).reshape(-1, 3)
     before = (mapping.map_from_grid @ pipeline.odometry_trajectory().poses)[:, :3, 3]
     series, inertial = pipeline.series, pipeline.odometry.uses_imu
     return ReportData(
@@ -133,7 +130,7 @@ def _report(pipeline: Pipeline, backend: Backend, summary: dict[str, Any], traje
         accel_bias=np.array(series['accel_bias']) if inertial else None,
         timings_ms={stage: np.array(times[-len(trajectory.stamps_ns):])
                     for stage, times in pipeline.timings_ms.items()},
-        loops=rigid.transform(mapping.map_from_grid, ends).reshape(-1, 2, 3),
+        loops=mapping.loop_ends(),
         uncorrected_xyz=before if mapping.loops else None,
         comparison=comparison, localizability=LocalizabilityTrack(
             np.array([reading.state for reading in backend.readings]),

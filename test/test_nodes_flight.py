@@ -35,7 +35,7 @@ SCANS = 70
 SETTINGS = ['ros.vision_pose_rate_hz=40', 'display.map_points=5000', 'display.path_poses=3',
             'display.map_period_s=0.5', 'mapping.initial_pose=[4, -2, 1, 0.5]']
 DISPLAY_TYPES = {'PointCloud2': 'sensor_msgs/msg/PointCloud2', 'Path': 'nav_msgs/msg/Path',
-                 'Odometry': 'nav_msgs/msg/Odometry',
+                 'Odometry': 'nav_msgs/msg/Odometry', 'Marker': 'visualization_msgs/msg/Marker',
                  'MarkerArray': 'visualization_msgs/msg/MarkerArray'}
 
 
@@ -120,7 +120,8 @@ def test_a_late_subscriber_gets_a_bounded_map_and_path(flown):
 def test_rviz_layout_matches_the_graph(flown):
     manager = yaml.safe_load((ROOT / 'rviz' / 'slam.rviz').read_text())['Visualization Manager']
     assert manager['Global Options']['Fixed Frame'] == 'map'
-    displays = [display for display in manager['Displays'] if 'Topic' in display]
+    displays = [display for display in manager['Displays'] if 'Topic' in display
+                and not display['Topic']['Value'].startswith('occupancy/')]  # An optional node's.
     assert len(displays) >= 4
     for display in displays:
         wanted = display['Topic']
@@ -131,7 +132,7 @@ def test_rviz_layout_matches_the_graph(flown):
             'VOLATILE', offer.qos_profile.durability.name)
 
 
-@pytest.mark.parametrize('name', NODES)
+@pytest.mark.parametrize('name', sorted(set(NODES) - {'loop_closure', 'model_alignment'}))
 def test_diagnostics_count_no_drop(flown, name):
     status = flown.graph.await_status(name, 'is silent')
     assert (status['level'], status['dropped']) == (DiagnosticStatus.ERROR, '0')

@@ -78,12 +78,16 @@ class LoamMapping:
         """The spacing of the point map."""
         return self._novelty.resolution_m
 
-    def add(self, scan: TrackedScan) -> Mapped:
-        """Take the next scan."""
+    def begin(self, scan: TrackedScan) -> None:
+        """Place the map frame, if this is the first scan. `add` does so too."""
         if self._levelling is None:
             start = self._odom_from_start
             self._levelling = Levelling(self._config.initial_pose,
                                         scan.motion.odom_from_base if start is None else start)
+
+    def add(self, scan: TrackedScan) -> Mapped:
+        """Take the next scan."""
+        self.begin(scan)
         self._history.append(scan.motion)
         self._rebuild()
         gathered = self._gatherer.add(scan, hurry=self.anchoring.is_searching)
@@ -138,6 +142,12 @@ class LoamMapping:
         """Return the map's points, one a voxel, in the map frame, and their intensities."""
         session = self.session()
         return merge_keyframes(session.keyframes, session.map_from_grid, session.resolution_m)
+
+    def loop_ends(self) -> Array:
+        """Return the (n, 2, 3) positions of each loop's keyframes in the map frame."""
+        ends = [self.keyframes[end].grid_from_base[:3, 3] for loop in self.loops
+                for end in (loop.older, loop.newer)]
+        return rigid.transform(self.map_from_grid, np.reshape(ends, (-1, 3))).reshape(-1, 2, 3)
 
     def session(self) -> Session:
         """Return what a session folder stores."""

@@ -18,7 +18,6 @@ from lidar_slam_ros.nodes.health import STARTING, Health
 from lidar_slam_ros.nodes.inputs import Input, Waiter
 from lidar_slam_ros.nodes.parameters import declare_settings
 from lidar_slam_ros.notices import Notices
-from lidar_slam_ros.warmup import warm_up
 
 _TICK_S = 0.1
 
@@ -37,6 +36,11 @@ class StageNode(Node):
         self.inputs: list[Input] = []
         self.unreadable = 0
         self._notices = Notices()
+
+    @property
+    def is_needed(self) -> bool:
+        """Whether the settings give the node any work."""
+        return True
 
     def start(self) -> None:
         """Make the stage, the publishers and the inputs. The kernels are warm by now."""
@@ -125,7 +129,8 @@ class StageNode(Node):
         """Work until `stop` is set."""
         executor = SingleThreadedExecutor()
         executor.add_node(self)
-        self._warm_up(executor, stop)
+        if self.is_needed:
+            self._warm_up(executor, stop)
         self.start()
         self.offer('~/reset', self.reset)
         # A full collection would walk Numba's many objects, and hold up the output meanwhile.
@@ -141,6 +146,8 @@ class StageNode(Node):
             self.destroy_node()
 
     def _warm_up(self, executor: SingleThreadedExecutor, stop: threading.Event) -> None:
+        from lidar_slam_ros.warmup import warm_up
+
         with ThreadPoolExecutor(1) as pool:
             warming = pool.submit(warm_up, lambda text: self.get_logger().info(text), load=True)
             report_s = 0.0

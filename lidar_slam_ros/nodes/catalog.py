@@ -6,7 +6,11 @@
 PACKAGE = 'lidar_slam_ros'
 
 # Each is an executable, the name of its node, and a module here whose NODE is the node's class.
-NODES = ('scan_registration', 'eskf_odometry', 'localizability_monitor', 'loam_mapping')
+NODES = ('scan_registration', 'eskf_odometry', 'localizability_monitor', 'loam_mapping',
+         'loop_closure', 'model_alignment')
+
+# Started only on request, by the launch argument or the flag of `live` that has the node's name.
+OPTIONAL_NODES = {'local_occupancy': 'Also publish the occupancy round the robot'}
 
 # Each has a launch argument, NAME_topic, with _ for any /.
 OUTSIDE_TOPICS = {

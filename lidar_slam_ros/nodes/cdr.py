@@ -70,6 +70,19 @@ def pose_stamped(stamp_ns: int, frame: str, pose: Array) -> bytes:
     return _Writer().header(stamp_ns, frame).pose(pose).done()
 
 
+def measured_pose(stamp_ns: int, frame: str, pose: Array, covariance: Array) -> bytes:
+    """Write a geometry_msgs/PoseWithCovarianceStamped."""
+    return _Writer().header(stamp_ns, frame).pose(pose).array(covariance).done()
+
+
+def pose_array(stamp_ns: int, frame: str, poses: Array) -> bytes:
+    """Write a geometry_msgs/PoseArray."""
+    out = _Writer().header(stamp_ns, frame).put(4, 'I', len(poses))
+    for pose in poses:
+        out.pose(pose)
+    return out.done()
+
+
 def vector_stamped(stamp_ns: int, frame: str, vector: Iterable[float]) -> bytes:
     """Write a geometry_msgs/Vector3Stamped."""
     return _Writer().header(stamp_ns, frame).doubles(*vector).done()

@@ -1,29 +1,36 @@
-"""The `map` and `path` topics: latched, rate-limited and bounded in size and in cost."""
+"""The `map`, `path`, `loops` and `prior` topics: latched, rate-limited and bounded."""
 
 import math
 import time
 from dataclasses import replace
 
 import numpy as np
+from geometry_msgs.msg import Point
 from nav_msgs.msg import Path
 from sensor_msgs.msg import PointCloud2
+from visualization_msgs.msg import Marker
 
+from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.mapping.point_map import merge_keyframes
 from lidar_slam_ros.mapping.stage import LoamMapping
 from lidar_slam_ros.nodes import cdr
 from lidar_slam_ros.nodes.base import StageNode
 from lidar_slam_ros.nodes.inputs import qos
 from lidar_slam_ros.nodes.streams import write_cloud
+from lidar_slam_ros.priors.prior import Prior
 from lidar_slam_ros.records import Array
 
 
 class Displays:
-    """Publishes each of the two when it has changed and its period has passed."""
+    """Publishes each when it has changed and its period has passed."""
 
     def __init__(self, node: StageNode) -> None:
         self._config, self._frame = node.config.display, node.config.frames.map
         self._map = node.create_publisher(PointCloud2, 'map', qos(1, latched=True))
         self._path = node.create_publisher(Path, 'path', qos(1, latched=True))
+        self._loops = node.create_publisher(Marker, 'loops', qos(1, latched=True))
+        self._prior = node.create_publisher(PointCloud2, 'prior', qos(1, latched=True))
+        self._shown_graph = (0, 0)
         self._map_s = self._path_s = -math.inf
         self._shown_keyframes = self._shown_ns = 0
 
@@ -32,11 +39,32 @@ class Displays:
         self._map.publish(write_cloud(self._shown_ns, self._frame, np.empty((0, 3)),
                                       intensity=np.empty(0)))
         self._path.publish(cdr.path(self._frame, []))
+        self._show_loops(np.empty((0, 3)))
         self._shown_keyframes = self._shown_ns = 0
+
+    def show_priors(self, priors: list[Prior]) -> None:
+        """Publish the priors where the settings place them, to set `initialpose` by."""
+        clouds = [np.empty((0, 3))]
+        for prior in priors:
+            stride = len(prior.points) * len(priors) // self._config.map_points + 1
+            clouds.append(rigid.transform(prior.map_from_local, prior.points[::stride]))
+        self._prior.publish(write_cloud(0, self._frame, np.concatenate(clouds)))
+
+    def _show_loops(self, ends: Array) -> None:
+        marker = Marker(type=Marker.LINE_LIST, action=Marker.ADD if len(ends) else Marker.DELETE,
+                        points=[Point(x=x, y=y, z=z) for x, y, z in ends.tolist()])
+        marker.header.frame_id, marker.pose.orientation.w, marker.scale.x = self._frame, 1.0, 0.08
+        marker.color.r = marker.color.b = marker.color.a = 1.0
+        self._loops.publish(marker)
 
     def update(self, mapping: LoamMapping, stamp_ns: int, map_from_base: Array) -> None:
         """Take the map and the newest pose."""
         now_s, keyframes = time.monotonic(), mapping.keyframes
+        if (graph := (len(mapping.loops), mapping.corrections)) != self._shown_graph:
+            self._show_loops(mapping.loop_ends()[-self._config.path_poses:].reshape(-1, 3))
+            if mapping.corrections != self._shown_graph[1]:
+                self._shown_keyframes = self._shown_ns = 0
+            self._shown_graph = graph
         if stamp_ns != self._shown_ns and now_s - self._path_s >= self._config.path_period_s:
             self._path_s, self._shown_ns = now_s, stamp_ns
             stride = math.ceil(len(keyframes) / (self._config.path_poses - 1)) or 1

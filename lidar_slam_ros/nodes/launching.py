@@ -12,8 +12,17 @@ from launch.actions import DeclareLaunchArgument, ExecuteProcess, OpaqueFunction
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
-from lidar_slam_ros.nodes.catalog import BAD_SETTINGS, NODES, OUTSIDE_TOPICS, PACKAGE
+from lidar_slam_ros.nodes.catalog import (
+    BAD_SETTINGS,
+    NODES,
+    OPTIONAL_NODES,
+    OUTSIDE_TOPICS,
+    PACKAGE,
+)
 
+PRIOR_MAP = 'A result folder, a point cloud or a mesh of the site, to localise in'
+_PATH_SETTINGS = {'out': 'output.folder', 'prior_map': 'prior.map_path',
+                  'reference_mesh': 'prior.mesh_path'}
 _SAVE_TIMEOUT_S = '60'  # Launch would otherwise kill a node ten seconds into a large save.
 
 
@@ -34,9 +43,15 @@ def suite(use_sim_time: bool, rviz: bool = False) -> list[Any]:
         DeclareLaunchArgument(
             'out', default_value='',
             description='The result folder; empty leaves it to the setting output.folder'),
+        DeclareLaunchArgument('prior_map', default_value='', description=PRIOR_MAP),
+        DeclareLaunchArgument('reference_mesh', default_value='',
+                              description='A mesh of the inspected object'),
+        DeclareLaunchArgument('initial_pose', default_value='',
+                              description='The start in the map frame, as "x y z yaw" (m, rad)'),
         switch('use_sim_time', use_sim_time, 'Take the time from /clock'),
         switch('rviz', rviz, "Start RViz2 with the package's layout"),
         switch('respawn', True, 'Restart a node that dies'),
+        *(switch(name, False, purpose) for name, purpose in OPTIONAL_NODES.items()),
         *(DeclareLaunchArgument(_argument_of(topic), default_value=topic,
                                 description=f'Topic of {content}')
           for topic, content in OUTSIDE_TOPICS.items()),
@@ -111,14 +126,17 @@ def _nodes(context: Any) -> list[Any]:
     given = context.launch_configurations
     clock = {'use_sim_time': _is_on(given['use_sim_time'])}
     parameters: list[Any] = [*filter(None, [_params_file(given)]), clock]
-    if given['out']:
-        parameters.append({'output.folder': ParameterValue(given['out'], value_type=str)})
+    parameters += [{key: ParameterValue(given[argument], value_type=str)}
+                   for argument, key in _PATH_SETTINGS.items() if given[argument]]
+    if given['initial_pose']:
+        numbers = given['initial_pose'].strip('[]').replace(',', ' ').split()
+        parameters.append({'mapping.initial_pose': [float(number) for number in numbers]})
     common = {'namespace': given['namespace'], 'output': 'screen'}
     actions = [
         Node(package=PACKAGE, executable=name, name=name, parameters=parameters,
              remappings=_remappings(given), respawn=_is_on(given['respawn']), respawn_delay=1.0,
              on_exit=_refusal_ends_launch(name), sigterm_timeout=_SAVE_TIMEOUT_S, **common)
-        for name in NODES]
+        for name in (*NODES, *(each for each in OPTIONAL_NODES if _is_on(given[each])))]
     if _is_on(given['rviz']):
         layout = Path(get_package_share_directory(PACKAGE), 'rviz', 'slam.rviz')
         actions.append(Node(package='rviz2', executable='rviz2', arguments=['-d', str(layout)],

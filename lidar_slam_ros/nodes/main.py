@@ -7,15 +7,16 @@ from pathlib import Path
 
 from lidar_slam_ros.errors import InputError, SlamError
 from lidar_slam_ros.nodes import process
-from lidar_slam_ros.nodes.catalog import BAD_SETTINGS, NODES
+from lidar_slam_ros.nodes.catalog import BAD_SETTINGS, NODES, OPTIONAL_NODES
 
 
 def main() -> int:
     """Run the node that the executable is named after, or that the first argument names."""
     stop = process.stop_on_signal()
-    names = [name for name in (Path(sys.argv[0]).stem, *sys.argv[1:2]) if name in NODES]
+    known = (*NODES, *OPTIONAL_NODES)
+    names = [name for name in (Path(sys.argv[0]).stem, *sys.argv[1:2]) if name in known]
     if not names:
-        print(f'error: name a node: {", ".join(NODES)}', file=sys.stderr)
+        print(f'error: name a node: {", ".join(known)}', file=sys.stderr)
         return BAD_SETTINGS
     # The matrices are tiny, so a pool of BLAS threads would only spin.
     os.environ.setdefault('OPENBLAS_NUM_THREADS', '1')

@@ -34,7 +34,7 @@ class MapSaver:
         self._root = result_root(config, session)
         self._writer: SessionWriter | None = None
 
-    def checkpoint(self, mapping: LoamMapping, map_from_odom: Array) -> Path:
+    def checkpoint(self, mapping: LoamMapping) -> Path:
         """Write what is cheap to write, without changing the estimate, and return the folder."""
         if self._writer is None:
             folders = chain([self._root], (self._root / f'part-{n}' for n in count(2)))
@@ -46,12 +46,12 @@ class MapSaver:
         self._writer.write(mapping.session())
         write_tum(folder / 'trajectory.tum', mapping.trajectory())
         write_text(self._root / _ANCHOR, json.dumps(
-            {'odometry_session': self._session, 'map_from_odom': map_from_odom.tolist()}))
+            {'odometry_session': self._session, 'map_from_odom': mapping.map_from_odom.tolist()}))
         return folder
 
-    def save(self, mapping: LoamMapping, map_from_odom: Array) -> Path:
+    def save(self, mapping: LoamMapping) -> Path:
         """Write everything, and return the folder."""
-        folder = self.checkpoint(mapping, map_from_odom)
+        folder = self.checkpoint(mapping)
         write_pcd(folder / 'map.pcd', *mapping.point_map())
         return folder
 

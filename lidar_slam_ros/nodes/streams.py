@@ -106,15 +106,23 @@ def read_features(cloud: PointCloud) -> Features:
 def read_motion(data: bytes) -> Motion:
     """Read a nav_msgs/Odometry."""
     message = deserialize_message(data, Odometry)
-    pose, twist = message.pose.pose, message.twist.twist
-    rotation = rigid.rotation_from_quaternion((*_vector(pose.orientation), pose.orientation.w))
+    twist = message.twist.twist
     return Motion(
-        messages.stamp_ns(message.header.stamp), rigid.pose(rotation, _vector(pose.position)),
-        np.reshape(message.pose.covariance, (6, 6)), _vector(twist.linear), _vector(twist.angular),
-        np.reshape(message.twist.covariance, (6, 6)))
+        messages.stamp_ns(message.header.stamp), read_pose(message.pose.pose),
+        np.reshape(message.pose.covariance, (6, 6)), read_vector(twist.linear),
+        read_vector(twist.angular), np.reshape(message.twist.covariance, (6, 6)))
 
 
-def _vector(message: Any) -> Array:
+def read_pose(pose: Any) -> Array:
+    """Read a geometry_msgs/Pose."""
+    numbers = (*read_vector(pose.position), *read_vector(pose.orientation), pose.orientation.w)
+    if not (np.isfinite(numbers).all() and any(numbers[3:])):
+        raise InputError('a pose is not finite, or its quaternion is zero')
+    return rigid.pose(rigid.rotation_from_quaternion(numbers[3:]), numbers[:3])
+
+
+def read_vector(message: Any) -> Array:
+    """Read the x, y and z of a message."""
     return np.array([message.x, message.y, message.z])
 
 
@@ -170,7 +178,7 @@ class TrackedInput:
         session, index, at_rest = read_facts(parts['status'], 'session', 'index', 'at_rest')
         if not (index.isdecimal() and re.fullmatch(r'\w[\w.-]*', session)):
             raise InputError(f'{session!r} and {index!r} are no session name and scan number')
-        gravity = _vector(deserialize_message(parts['gravity'], Vector3Stamped).vector)
+        gravity = read_vector(deserialize_message(parts['gravity'], Vector3Stamped).vector)
         tracked = Tracked(TrackedScan(
             read_motion(parts['odom']), cloud.frame, read_columns(cloud, *_XYZ),
             read_columns(cloud, 'intensity'), read_columns(cloud, 'label'),

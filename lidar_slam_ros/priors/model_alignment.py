@@ -7,7 +7,6 @@ import numpy as np
 
 from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.matching.alignment import Scan, pose_prior
-from lidar_slam_ros.notices import Notices
 from lidar_slam_ros.priors.joint import PriorTerm
 from lidar_slam_ros.priors.mesh import MeshSurface
 from lidar_slam_ros.priors.prior import Prior
@@ -28,7 +27,10 @@ class ModelAlignment:
         self._model, self._surface = model, model.surface
         self._aligned: deque[Array] = deque(maxlen=_SEQUENCE)  # Each is model_from_odom.
         self.attempts = self.accepted = 0
-        self.notices = Notices()
+
+    def forget(self) -> None:
+        """Begin a new sequence."""
+        self._aligned.clear()
 
     def add(self, keyframe: Keyframe) -> Fix | None:
         """Take the next keyframe, and return its pose by the model if that can be trusted."""
@@ -36,7 +38,7 @@ class ModelAlignment:
         aligned = None if model_from_grid is None else self._align(
             keyframe, model_from_grid @ keyframe.grid_from_base)
         if model_from_grid is None or aligned is None:
-            self._aligned.clear()
+            self.forget()
             return None
         candidate, covariance = aligned
         self.attempts += 1
@@ -55,7 +57,8 @@ class ModelAlignment:
         return math.hypot(*miss[:3]) < _GATE_M and math.hypot(*miss[3:]) < _GATE_RAD
 
     def _align(self, keyframe: Keyframe, guess: Array) -> tuple[Array, Array] | None:
-        xyz = keyframe.xyz[keyframe.label != Label.EDGE]
+        shared = slice(Keyframe.SHARED_POINTS)
+        xyz = keyframe.xyz[shared][keyframe.label[shared] != Label.EDGE]
         xyz = xyz[self._surface.isolate(rigid.transform(guess, xyz))][:2 * _POINTS]
         xyz = xyz[self._model.covers(rigid.transform(guess, xyz))][:_POINTS]
         if len(xyz) < _LEAST_POINTS:

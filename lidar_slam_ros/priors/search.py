@@ -11,6 +11,7 @@ from lidar_slam_ros.matching.alignment import Scan, align, pose_prior
 from lidar_slam_ros.matching.coarse import PlanView
 from lidar_slam_ros.matching.feature_map import FeatureMap
 from lidar_slam_ros.priors.converge import converge
+from lidar_slam_ros.priors.isolation import free_standing
 from lidar_slam_ros.priors.mesh import MeshSurface
 from lidar_slam_ros.priors.prior import Prior
 from lidar_slam_ros.records import Array
@@ -18,10 +19,9 @@ from lidar_slam_ros.records import Array
 _GUESS_SIGMAS = np.array([2.5, 2.5, 1.2, 0.01, 0.01, 0.2])
 _NEAR_GUESS_M, _NEAR_GUESS_RAD = 7.0, 0.7
 _YAWS = np.arange(0, 2 * np.pi, 2 * np.pi / 90)
-_CANDIDATES, _FINALISTS = 16, 4
+_CANDIDATES, _FINALISTS = 12, 3
 _QUICK_POINTS, _POINTS = 800, 6000
 _LEAST_ON_PRIOR, _LEAST_STRENGTH = 150, 0.01
-import os; DEBUG=os.environ.get('PDEBUG')
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,8 +72,15 @@ class Search:
                 return fits
             converged = converge(self._prior.points, self._xyz, guess, _GUESS_SIGMAS)
             fits.append(self._refine(converged, 0.3, 0.02, _POINTS))
-        fits = sorted((fit for fit in fits + self._anywhere() if self._passes(fit, 0.6)),
-                      key=lambda fit: -fit.count)
+        view = self._plan_view()
+        fits += self._finalists(view.locate(self._all, _YAWS, _CANDIDATES), view.cell_m, fits)
+        if self._prior.is_object:
+            fits += self._among_things(fits)
+        # What fits in one place may fit as well in another, so look for just those points.
+        if fits := self._ranked(fits, guess):
+            fitting = self._xyz[fits[0].agreement.on_map]
+            others = self._finalists(view.locate(fitting, _YAWS, _CANDIDATES), view.cell_m, fits)
+            fits = self._ranked(fits + others, guess)
         rivals: list[Fit] = []
         for fit in fits:
             if not fits[0].beats(fit) and not any(fit.is_near(r.pose, 0.5, 0.03) for r in rivals):
@@ -84,24 +91,49 @@ class Search:
 
     def _passes(self, fit: Fit, overlap: float) -> bool:
         found = fit.agreement
-        if DEBUG: print('     ', fit.pose[:3,3].round(2), round(rigid.yaw_of(fit.pose),2), fit.count, fit.covered, len(self._xyz), round(found.least_overlap,2), round(found.strength,3))
         # A map should explain much of the view, but an object only what is near it.
         return (fit.count >= max(_LEAST_ON_PRIOR, overlap * fit.covered)
                 and (self._prior.is_object or fit.count >= 0.4 * len(self._xyz))
                 and found.least_overlap >= 0.8 * overlap and found.strength >= _LEAST_STRENGTH)
 
-    def _anywhere(self) -> list[Fit]:
+    def _ranked(self, fits: list[Fit], guess: Array | None) -> list[Fit]:
+        """Return those that pass, best first. Some wall or crate fits a part of any object."""
+        def bar(fit: Fit) -> float:
+            is_guessed = guess is not None and fit.is_near(guess, _NEAR_GUESS_M, _NEAR_GUESS_RAD)
+            return 0.75 if self._prior.is_object and not is_guessed else 0.6
+
+        return sorted((fit for fit in fits if self._passes(fit, bar(fit))),
+                      key=lambda fit: -fit.count)
+
+    def _among_things(self, known: list[Fit]) -> list[Fit]:
+        """Match outlines from above, since an object may have no walls to be found by."""
+        points = self._prior.points
+        fits: list[Fit] = []
+        size_m = float(np.linalg.norm(np.ptp(points, axis=0)))
+        view = PlanView(points, size_m / 80, size_m / 2, outline=True)
+        for thing in free_standing(self._xyz, self._normals, size_m):
+            thing_from_cloud = rigid.pose(np.eye(3), -(thing.min(0) + thing.max(0)) / 2)
+            poses = view.locate(rigid.transform(thing_from_cloud, thing), _YAWS, _CANDIDATES)
+            fits += self._finalists([pose @ thing_from_cloud for pose in poses], view.cell_m, known)
+        return fits
+
+    def _plan_view(self) -> PlanView:
         points, cloud = self._prior.points, self._all
         reach_m = float(np.clip(np.percentile(np.hypot(cloud[:, 0], cloud[:, 1]), 98), 8.0, 60.0))
         size_m = float(np.ptp(points[:, :2], axis=0).max())
-        cell_m = max(min(reach_m, size_m) / 50, (size_m + 2 * reach_m) / 400)
-        poses = PlanView(points, cell_m, reach_m).locate(cloud, _YAWS, _CANDIDATES)
-        quick = sorted((self._refine(pose, cell_m / 2, 0.02, _QUICK_POINTS) for pose in poses),
+        return PlanView(points, max(min(reach_m, size_m) / 50, (size_m + 2 * reach_m) / 400),
+                        reach_m)
+
+    def _finalists(self, poses: list[Array], cell_m: float, known: list[Fit]) -> list[Fit]:
+        """Return the best of some rough poses, refined, but for those that are known."""
+        def is_new(pose: Array, fits: list[Fit]) -> bool:
+            return not any(fit.is_near(pose, 0.5, 0.03) for fit in fits)
+
+        quick = sorted((self._refine(pose, cell_m, 0.02, _QUICK_POINTS) for pose in poses),
                        key=lambda fit: -fit.count * fit.agreement.least_overlap)
         finalists: list[Fit] = []
         for fit in quick:
-            if len(finalists) < _FINALISTS and not any(
-                    fit.is_near(other.pose, 0.5, 0.03) for other in finalists):
+            if len(finalists) < _FINALISTS and is_new(fit.pose, known + finalists):
                 finalists.append(self._refine(fit.pose, 0.1, 0.005, _POINTS))
         return finalists
 

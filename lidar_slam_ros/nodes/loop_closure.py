@@ -1,0 +1,81 @@
+"""The loop_closure node: `keyframes/*` and `fixes/*` in; `graph/*` out."""
+
+from collections import deque
+
+from lidar_slam_ros.loop_closure.stage import LoopClosure
+from lidar_slam_ros.nodes.base import StageNode
+from lidar_slam_ros.nodes.keyframes import CorrectionPublisher, KeyframeInput, listen_for_fixes
+from lidar_slam_ros.notices import Notices
+from lidar_slam_ros.records import Correction, Fix, Keyframe
+
+_IDLE_S = 2.0
+_MOST_EARLY_FIXES = 1000
+
+
+class LoopClosureNode(StageNode):
+    """Keeps the pose graph of the mapping node's current map."""
+
+    def start(self) -> None:
+        self._corrections = CorrectionPublisher(self)
+        self._fixes: deque[tuple[str, Fix]] = deque(maxlen=_MOST_EARLY_FIXES)
+        self._is_unsettled = False
+        self._begin()
+        self._keyframes = KeyframeInput(self, self._begin, self._on_keyframe)
+        listen_for_fixes(self, self._on_fix)
+
+    def reset(self) -> str:
+        self._keyframes.forget()
+        self._begin()
+        return 'The graph is dropped, and will be built anew from the keyframes.'
+
+    def tick(self) -> None:
+        # The robot has landed or hovers, so a save may be near.
+        if self._is_unsettled and self._keyframes.points.silent_s() > _IDLE_S:
+            self._send(self._stage.finish())
+            self._is_unsettled = False
+
+    def state(self) -> str:
+        return 'running' if self._keyframes.count else 'waiting'
+
+    def problems(self) -> list[str]:
+        # Keyframes stop whenever the robot does, so only a missing publisher is a fault.
+        points = self._keyframes.points
+        return ['' if points.has_publisher else self.silent(points)]
+
+    def notices(self) -> Notices:
+        return self._stage.notices
+
+    def values(self) -> dict[str, object]:
+        return {'keyframes': self._keyframes.count, 'loops': len(self._stage.loops),
+                'settled': not self._is_unsettled}
+
+    def _begin(self) -> None:
+        self._stage = LoopClosure(self.config)
+        self._is_unsettled = False
+
+    def _on_keyframe(self, keyframe: Keyframe) -> None:
+        self._is_unsettled = True
+        self._send(self._stage.add(keyframe))
+        self._use_fixes()
+
+    def _on_fix(self, map_name: str, fix: Fix) -> None:
+        self._fixes.append((map_name, fix))
+        self._use_fixes()
+
+    def _use_fixes(self) -> None:
+        """Hand over the fixes whose keyframes have come; one may overtake the other."""
+        for _ in range(len(self._fixes)):
+            map_name, fix = self._fixes.popleft()
+            if map_name == self._keyframes.map_name and fix.keyframe < self._keyframes.count:
+                self._is_unsettled = True
+                self._send(self._stage.add_fix(fix))
+            else:
+                self._fixes.append((map_name, fix))
+
+    def _send(self, correction: Correction | None) -> None:
+        if correction is not None:
+            self._corrections.publish(self._keyframes.map_name, self._keyframes.newest_ns,
+                                      correction)
+
+
+NODE = LoopClosureNode
