@@ -11,7 +11,8 @@ PACKAGE = 'lidar_slam_ros'
 SHARED = {'launch': '*.launch.py', 'config': '*', 'rviz': '*'}
 # Resolved, because `colcon build --symlink-install` runs a link to this file from elsewhere.
 ROOT = Path(__file__).resolve().parent
-NODES = run_path(str(ROOT / PACKAGE / 'nodes' / 'catalog.py'))['NODES']
+CATALOG = run_path(str(ROOT / PACKAGE / 'nodes' / 'catalog.py'))
+NODES = (*CATALOG['NODES'], *CATALOG['OPTIONAL_NODES'])
 
 
 def version() -> str:

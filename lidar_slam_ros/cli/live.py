@@ -11,7 +11,7 @@ from pathlib import Path
 
 from lidar_slam_ros.cli import options, ros_options
 from lidar_slam_ros.nodes import process
-from lidar_slam_ros.nodes.catalog import BAD_SETTINGS, NODES, ros_arguments
+from lidar_slam_ros.nodes.catalog import BAD_SETTINGS, NODES, OPTIONAL_NODES, ros_arguments
 
 _RESPAWN_S = 1.0
 _SAVE_TIMEOUT_S = 60.0
@@ -26,6 +26,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     ros_options.add_names(parser)
     parser.add_argument('--use-sim-time', action='store_true', help='take the time from /clock')
     parser.add_argument('--no-respawn', action='store_true', help='leave a node that dies dead')
+    for name, purpose in OPTIONAL_NODES.items():
+        parser.add_argument(f'--{name.replace("_", "-")}', action='store_true',
+                            help=purpose.lower())
 
 
 def main(args: argparse.Namespace) -> int:
@@ -41,7 +44,8 @@ def main(args: argparse.Namespace) -> int:
     words = ros_arguments(args.namespace, args.remap)
     for key, value in values.items():
         words += ['-p', f'{key}:={json.dumps(value, ensure_ascii=False)}']
-    children = {name: _start(name, words) for name in NODES}
+    names = (*NODES, *(name for name in OPTIONAL_NODES if getattr(args, name)))
+    children = {name: _start(name, words) for name in names}
     try:
         refused = _supervise(children, words, stop, respawn=not args.no_respawn)
     finally:

@@ -44,7 +44,7 @@ def surface_net(crossings: Crossings, voxel_m: float, low: Array, high: Array) -
     used[triangles] = True
     cells = cells[used]
     return Patch(vertices[used], (np.cumsum(used) - 1)[triangles], cells,
-                 ((cells < low) | (cells >= high - 1)).any(1))
+                 np.asarray(((cells < low) | (cells >= high - 1)).any(1)))
 
 
 def coarsened(vertices: Array, triangles: Array, cell_m: float) -> tuple[Array, Array]:
