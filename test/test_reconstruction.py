@@ -17,10 +17,12 @@ from PIL import Image
 from scipy.spatial import cKDTree
 
 from lidar_slam_ros.cli.main import main
+from lidar_slam_ros.evaluation.surfaces import MeshSurface
 from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.io.clouds import read_cloud
 from lidar_slam_ros.io.session import Session, SessionWriter, read_session
 from lidar_slam_ros.reconstruction.build import reconstruct
+from lidar_slam_ros.reconstruction.deviation import measure
 from lidar_slam_ros.reconstruction.models import Options
 from lidar_slam_ros.records import Keyframe
 from lidar_slam_ros.simulation import changes
@@ -143,6 +145,17 @@ def test_a_dent_is_found_and_placed(changed):
     assert [float(region[axis]) for axis in 'xyz'] == pytest.approx(DENT, abs=0.1)
     assert float(region['deviation_m']) == pytest.approx(-0.05, abs=0.015)
     assert 0.3 < float(region['width_m']) < 1
+
+
+def test_a_dent_is_found_among_sparse_points():
+    grid = np.mgrid[-2:2:0.14, -2:2:0.14].reshape(2, -1).T
+    points = np.zeros(len(grid), [('xyz', 'f8', 3), ('to_sensor', 'f4', 3), ('normal', 'f4', 3)])
+    points['xyz'] = np.column_stack([grid, -0.05 * (1 - 4 * np.square(grid).sum(1)).clip(0)])
+    points['to_sensor'], points['normal'] = (1, 0, 5), (0, 0, 1)
+    slab = MeshSurface.of_corners(box((-3, -3, -1), (3, 3, 0)))
+    (region,) = measure(points, slab, 0.04).regions
+    assert region.points < 8
+    assert region.centre[:2] == pytest.approx((0, 0), abs=0.1)
 
 
 def test_a_misplaced_intact_object_is_fitted_and_has_no_region(intact):

@@ -14,7 +14,8 @@ REACH_M = 0.3  # Points farther from the reference are taken for its surrounding
 _LEAST_COSINE = 0.15  # Of incidence. A grazing ray cannot tell one side from the other.
 _LEAST_AGREEMENT = 0.7  # The cosine between the point's normal and the reference's.
 _NEIGHBOURS, _NEIGHBOURHOOD_M, _LEAST_NEIGHBOURS = 12, 0.3, 6
-_LEAST_POINTS, _LEAST_AREA_M2 = 8, 0.05
+_LEAST_AREA_M2 = 0.03
+_LEAST_WITNESSES, _FLANK_M = 12, 0.5
 _SIGMAS = 4.0
 
 
@@ -47,20 +48,28 @@ def measure(points: Array, reference: MeshSurface, tolerance_m: float) -> Deviat
     smoothed_m, areas_m2 = _smoothed(xyz, normals, signed_m)
     scatter_m = np.abs(signed_m - smoothed_m)[np.isfinite(smoothed_m)]
     noise_m = 1.4826 * float(np.median(scatter_m)) if len(scatter_m) else 0.0
+    return Deviation(xyz, normals, signed_m, smoothed_m, noise_m,
+                     _regions(xyz, smoothed_m, areas_m2, noise_m, tolerance_m))
+
+
+def _regions(xyz: Array, smoothed_m: Array, areas_m2: Array, noise_m: float,
+             tolerance_m: float) -> list[Region]:
     regions = []
     for side in (-1, 1):
         past = np.flatnonzero(side * smoothed_m > tolerance_m)
+        # Only the bottom of a shallow dent passes the tolerance, so its flanks bear witness.
+        flanks = cKDTree(xyz[side * smoothed_m > tolerance_m / 2])
         for group in (past[each] for each in clusters(xyz[past], _NEIGHBOURHOOD_M)):
             area_m2, excess_m = float(areas_m2[group].sum()), side * smoothed_m[group]
+            witnesses = flanks.query_ball_point(xyz[group], _FLANK_M, return_length=True).max()
             # Among a million points, noise alone lifts a few medians past any fine tolerance.
-            if len(group) >= _LEAST_POINTS and area_m2 >= _LEAST_AREA_M2 and (
+            if witnesses >= _LEAST_WITNESSES and area_m2 >= _LEAST_AREA_M2 and (
                     excess_m.mean() > _SIGMAS * 1.25 * noise_m / np.sqrt(_NEIGHBOURS)):
                 centre = np.average(xyz[group], 0, excess_m * areas_m2[group])
                 regions.append(Region(
                     centre, side * float(excess_m.max()), area_m2,
                     2 * float(np.linalg.norm(xyz[group] - centre, axis=1).max()), len(group)))
-    regions.sort(key=lambda region: -abs(region.deviation_m))
-    return Deviation(xyz, normals, signed_m, smoothed_m, noise_m, regions)
+    return sorted(regions, key=lambda region: -abs(region.deviation_m))
 
 
 def on_object(points: Array, reference: MeshSurface,
