@@ -119,7 +119,7 @@ def test_a_planes_covariance_matches_its_scatter_and_grows_if_it_is_uneven():
 
     squares = [QuadricFactor(sighting(points_on(plane, 300, seed=seed))).linearize(
         np.eye(4), plane)[0] ** 2 for seed in range(100)]
-    assert 0.6 < np.mean(squares) < 1.2
+    assert 0.4 < np.mean(squares) < 1  # With its allowance for bias, of which there is none here.
     xyz = points_on(plane)
     wavy = xyz + 0.01 * np.sin(2 * plane.local(xyz)[:, 1:2]) * PLACE[:3, 0]
     assert (np.linalg.norm(sighting(wavy).root_information)

@@ -1,12 +1,19 @@
-"""The loop_closure node: `keyframes/*` and `fixes/*` in; `graph/*` out."""
+"""The loop_closure node: `keyframes/*` and `fixes/*` in; `graph/*` and `shapes` out."""
 
 from collections import deque
 
+import numpy as np
+from visualization_msgs.msg import MarkerArray
+
+from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.loop_closure.stage import LoopClosure
 from lidar_slam_ros.nodes.base import StageNode
+from lidar_slam_ros.nodes.inputs import qos
 from lidar_slam_ros.nodes.keyframes import CorrectionPublisher, KeyframeInput, listen_for_fixes
+from lidar_slam_ros.nodes.shape_markers import shape_markers
 from lidar_slam_ros.notices import Notices
 from lidar_slam_ros.records import Correction, Fix, Keyframe
+from lidar_slam_ros.shapes.export import bounded
 
 _IDLE_S = 2.0
 _MOST_EARLY_FIXES = 1000
@@ -17,6 +24,8 @@ class LoopClosureNode(StageNode):
 
     def start(self) -> None:
         self._corrections = CorrectionPublisher(self)
+        self._markers = self.create_publisher(MarkerArray, 'shapes', qos(1, latched=True))
+        self._odom_from_base = np.eye(4)  # Of the newest keyframe.
         self._fixes: deque[tuple[str, Fix]] = deque(maxlen=_MOST_EARLY_FIXES)
         self._is_unsettled = False
         self._begin()
@@ -51,10 +60,13 @@ class LoopClosureNode(StageNode):
 
     def _begin(self) -> None:
         self._stage = LoopClosure(self.config)
+        self._shown: object = None
+        self._markers.publish(shape_markers([], self.config.frames.odom, np.eye(4)))
         self._is_unsettled = False
 
     def _on_keyframe(self, keyframe: Keyframe) -> None:
         self._is_unsettled = True
+        self._odom_from_base = keyframe.odom_from_base
         self._send(self._stage.add(keyframe))
         self._use_fixes()
 
@@ -76,6 +88,13 @@ class LoopClosureNode(StageNode):
         if correction is not None:
             self._corrections.publish(self._keyframes.map_name, self._keyframes.newest_ns,
                                       correction)
+        solution = self._stage.shapes.latest if self._stage.shapes else None
+        if solution is not None and solution is not self._shown:
+            self._shown = solution
+            # This node does not know the map frame, but the newest keyframe ties it to odom.
+            odom_from_grid = self._odom_from_base @ rigid.inverse(solution.poses[-1])
+            self._markers.publish(
+                shape_markers(bounded(solution), self.config.frames.odom, odom_from_grid))
 
 
 NODE = LoopClosureNode

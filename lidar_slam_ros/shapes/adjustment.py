@@ -47,8 +47,8 @@ def adjust(keyframes: Sequence[Keyframe], poses: Array, odometry: Array, loops: 
     backbone = _backbone(keyframes, poses[0], odometry, loops)
     held = None if move_poses else _held(poses)
     now = _solve(held or backbone, now)
-    true = {number: landmark for number, landmark in chosen.items()
-            if _misfit_sigmas(now, number) < _MOST_MISFIT_SIGMAS * (1 + len(landmark.views) ** -0.5)}
+    true = {number: each for number, each in chosen.items()
+            if _misfit_sigmas(now, number) < _MOST_MISFIT_SIGMAS * (1 + len(each.views) ** -0.5)}
     if len(true) < len(chosen):
         now = _solve(held or backbone, Adjusted(now.poses, replace(now.structure, landmarks=true)))
     if config.regularities:

@@ -9,6 +9,7 @@ from lidar_slam_ros.shapes.quadric import OBSERVABLE, Kind, Shape, Sighting, dis
 BAND_SIGMAS = 3.0
 _LEAST_NOISE_M = 0.002
 _CELLS_ACROSS = 4
+_WIDE_M = 3.0
 _VIEWS_OF_A_SIDE = 25
 _DIRECTIONS = np.delete(np.indices((3, 3, 3)).reshape(3, -1) - 1, 13, axis=1)
 
@@ -103,6 +104,10 @@ def sighting_of(shape: Shape, xyz: Array) -> Sighting:
         distance, jacobian = distances(shape, xyz)
         variance = (max(float(np.mean(distance**2)), _LEAST_NOISE_M**2)
                     * max(unevenness(local, distance), 1.0))
+        if shape.kind is Kind.PLANE:
+            # Stray points at the edges and noise along the rays tilt a fit, as the inverse square
+            # of its width. Every view shares that bias, so narrow faces must count for little.
+            variance *= 1 + (_WIDE_M / max(np.ptp(local[:, 1:], axis=0).min(), 0.01)) ** 4
         root = np.linalg.qr(jacobian * free, mode='r') / np.sqrt(variance)
     box = np.array([local.min(axis=0), local.max(axis=0)])
     outermost = (local / (box[1] - box[0]).clip(0.5) @ _DIRECTIONS).argmax(axis=0)
