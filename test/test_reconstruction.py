@@ -226,7 +226,7 @@ def test_far_coordinates_keep_their_precision_and_stale_files_go(changed, tmp_pa
     summary = reconstruct(session, '<script>alert(1)</script>', out, Options())
     for xyz in (xyz_of(read_cloud(out / 'mesh.ply')), laspy.read(out / 'cloud.laz').xyz):
         assert np.median(true_distance(xyz - shift)) < 0.015
-    assert 'no occupancy.bt' in summary['warnings'][0]
+    assert any('no occupancy.bt' in warning for warning in summary['warnings'])
     assert {path.name for path in out.iterdir()} == {
         *summary['files'], 'report.html', 'reconstruction.json'}
     assert '<script>alert' not in (out / 'report.html').read_text()

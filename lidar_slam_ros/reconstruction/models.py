@@ -31,6 +31,7 @@ Track = Callable[[Sequence[Tile], str], Iterable[Tile]]  # Yields the tiles, and
 _PREVIEW_POINTS = 100_000
 _PREVIEW_VERTICES = 90_000
 _HEADROOM_M = 2.0
+_SUSPECT_CLEARED_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -154,6 +155,11 @@ class Models:
             self.warnings.append(
                 f'There is no occupancy.bt: OctoMap reaches {2**15 * self.store.voxel_m:,.0f} m '
                 'from the origin. Give a larger --occupancy-voxel, or a nearer map frame.')
+        if (cleared := 1 - cloud.count / self._total) > _SUSPECT_CLEARED_SHARE:
+            self.warnings.append(
+                f'{cleared:.0%} of the points were cleared as moving. Rays also pass through '
+                'foliage, fences and surfaces that drift has doubled; if the report shows those '
+                'in red, give --keep-moving.')
         self.facts.update(points=cloud.count, moving_points=self._total - cloud.count,
                           occupied_voxels=voxels.count, free_voxels=free,
                           classes=[] if self._classes is None else self._classes.numbers.tolist())
