@@ -46,7 +46,7 @@ def test_time_offset(delay_s):
 
 @pytest.mark.parametrize('plan, turn', [
     (ROOM, (0.03, -0.02, 0.04)), (ROOM, (math.pi, 0, 0)),
-    (replace(MID_AIR, duration_s=9), (0, 0, math.pi / 2))])
+    (replace(MID_AIR, duration_s=13), (0, 0, math.pi / 2))])
 def test_rotation_is_found_and_its_snippet_can_be_pasted(tmp_path, plan, turn):
     pipeline = fly(plan, faults.imu_turned(turn))
     assert rmse_m(plan, pipeline) < 0.02 and pipeline.odometry.source == 'lidar+imu'

@@ -20,6 +20,7 @@ _LEAST_WINDOWS, _RECENT_WINDOWS = 6, 7
 OBSERVABLE_S, _TRIFLE_S = 0.002, 0.001
 OBSERVABLE_RAD, _TRIFLE_RAD = math.radians(0.25), math.radians(0.4)
 _LARGE_S, _LARGE_RAD = 0.005, 0.03
+_SETTLING_NS = 5_000_000_000
 _LARGEST_BIAS = 0.3
 _EXPLAINED = 0.5  # Most of the turning that a fit may leave over, as a share.
 
@@ -101,8 +102,10 @@ class Calibrator:
         if model.offset_s or turned_rad > 1e-9:
             self._imu.correct(ImuCorrection(correction.offset_ns + round(model.offset_s * 1e9),
                                             model.rate_scale, model.body_from_imu))
-        if turned_rad > _LARGE_RAD or max(abs(model.offset_s),
-                                          abs(model.latency_s - self.latency_s)) > _LARGE_S:
+        is_large = turned_rad > _LARGE_RAD or max(
+            abs(model.offset_s), abs(model.latency_s - self.latency_s)) > _LARGE_S
+        # The refinements that follow a mend must not keep its clean windows from adding up.
+        if is_large and stamp_ns - self._mended_ns > _SETTLING_NS:
             self._mended_ns = stamp_ns
         self.latency_s = float(model.latency_s)
         miss, signal, bias = gyro_fit.disagreement(
