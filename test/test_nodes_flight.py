@@ -172,10 +172,11 @@ def test_every_setting_is_a_described_read_only_parameter(flown):
 def test_the_saved_result_is_that_of_run(flown):
     reply = flown.graph.call('loam_mapping/save_map')
     assert (reply.success, reply.message) == (True, str(flown.out))
-    saved, expected = read_tum(flown.out / 'trajectory.tum'), flown.offline.mapping.trajectory()
+    saved = read_tum(flown.out / 'trajectory.tum')
+    expected = flown.offline.backend.mapping.trajectory()
     assert saved.stamps_ns.tolist() == expected.stamps_ns.tolist()
     assert saved.poses == pytest.approx(expected.poses, abs=1e-5)
-    assert len(read_session(flown.out).keyframes) == len(flown.offline.mapping.keyframes)
+    assert len(read_session(flown.out).keyframes) == len(flown.offline.backend.mapping.keyframes)
     assert len(read_cloud(flown.out / 'map.pcd')) > 20_000
 
 

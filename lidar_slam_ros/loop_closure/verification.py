@@ -1,13 +1,15 @@
 """Measuring a loop: submaps registered point to plane, and checked."""
 
+from functools import cached_property
+
 import numpy as np
 
 from lidar_slam_ros.config import LoopClosureLimits
 from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.geometry.voxels import VoxelSet
 from lidar_slam_ros.loop_closure.chain import Chain
-from lidar_slam_ros.matching.agreement import agreement, own_normals
-from lidar_slam_ros.matching.alignment import Scan, align, pose_prior
+from lidar_slam_ros.matching.agreement import Agreement, agreement, own_normals
+from lidar_slam_ros.matching.alignment import Alignment, Scan, align, pose_prior
 from lidar_slam_ros.matching.coarse import PlanView
 from lidar_slam_ros.matching.feature_map import FeatureMap
 from lidar_slam_ros.records import Array, Label, Loop
@@ -44,6 +46,28 @@ def upright(chain: Chain, index: int) -> Array:
     return rigid.pose(rotation)
 
 
+class _Submap:
+    """A cloud, as a map and as points to lay on another."""
+
+    def __init__(self, xyz: Array) -> None:
+        self.features, self._mapped = FeatureMap.of_surfaces(xyz), VoxelSet(_MAPPED_M)
+        self._mapped.add(xyz)
+        self._sample = np.ascontiguousarray(xyz[::len(xyz) // _SOURCE_POINTS + 1])
+
+    @cached_property
+    def _normals(self) -> Array:
+        return own_normals(self.features, self._sample)
+
+    def onto(self, target: '_Submap', guess: Array, iterations: int,
+             doubt_m: float) -> tuple[Alignment, Agreement]:
+        scan = Scan.rigid(guess, self._sample, np.zeros(len(self._sample), np.uint8))
+        doubt = pose_prior(doubt_m, doubt_m / 20)
+        alignment = align(target.features, scan, 25 * doubt, iterations, doubt=doubt[:6, :6])
+        pose = rigid.nudged(guess, alignment.correction)
+        return alignment, agreement(alignment, self._normals @ pose[:3, :3].T, pose[:3, 3],
+                                    target.features.noise_m, ~target._mapped.lacks(alignment.world))
+
+
 class Verifier:
     """Registers the newest keyframes with older places."""
 
@@ -52,8 +76,7 @@ class Verifier:
         self._chain, self._limits = chain, limits
         self._newer = len(chain.keyframes) - 1
         self._source = source
-        self._sample = np.ascontiguousarray(source[::len(source) // _SOURCE_POINTS + 1])
-        self._normals = own_normals(FeatureMap.of_surfaces(source), self._sample)
+        self._own = _Submap(source)
 
     def near(self, older: int, older_from_newer: Array) -> Loop | None:
         """Return the loop, if there is one within a metre or so of a guess."""
@@ -82,15 +105,14 @@ class Verifier:
                       max(older, moving) + _TARGET_KEYFRAMES)
 
     def _refine(self, older: int, cloud: Array, guess: Array) -> Loop | None:
-        target, mapped = FeatureMap.of_surfaces(cloud), VoxelSet(_MAPPED_M)
-        mapped.add(cloud)
-        scan = Scan.rigid(guess, self._sample, np.zeros(len(self._sample), np.uint8))
-        alignment = align(target, scan, pose_prior(2.0, 0.1), _ITERATIONS,
-                          doubt=pose_prior(0.4, 0.02)[:6, :6])
-        pose = rigid.nudged(guess, alignment.correction)
-        found = agreement(alignment, self._normals @ pose[:3, :3].T, pose[:3, 3], target.noise_m,
-                          ~mapped.lacks(alignment.world))
-        if not found.reaches(self._limits.min_overlap, self._limits.min_strength):
+        target, limits = _Submap(cloud), self._limits
+        alignment, found = self._own.onto(target, guess, _ITERATIONS, doubt_m=0.4)
+        if not found.reaches(limits.min_overlap, limits.min_strength):
             return None
-        covariance = alignment.covariance(0.2 * target.noise_m)
+        # A plain stretch fits into a richer one, but not the other way round.
+        pose = rigid.nudged(guess, alignment.correction)
+        back = target.onto(self._own, rigid.inverse(pose), 1, doubt_m=0.0)[1]
+        if not back.faces_fit(limits.min_overlap):
+            return None
+        covariance = alignment.covariance(0.2 * target.features.noise_m)
         return Loop(older, self._newer, pose, rigid.turned_covariance(pose[:3, :3].T, covariance))

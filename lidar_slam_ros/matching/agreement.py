@@ -23,9 +23,12 @@ class Agreement:
     on_map: Array  # A mask of the points.
 
     def reaches(self, overlap: float, strength: float) -> bool:
-        """Tell whether the fit is this good. The few faces that look one way may fit less well."""
-        return (self.overlap >= overlap and self.least_overlap >= 0.75 * overlap
-                and self.strength >= strength)
+        """Tell whether the fit is this good."""
+        return self.overlap >= overlap and self.faces_fit(overlap) and self.strength >= strength
+
+    def faces_fit(self, overlap: float) -> bool:
+        """Tell whether the faces that look each way fit. Being few, they may fit less well."""
+        return self.least_overlap >= 0.75 * overlap
 
 
 def own_normals(own: FeatureMap, xyz: Array) -> Array:

@@ -94,7 +94,7 @@ class Search:
         # A map should explain much of the view, but an object only what is near it.
         return (fit.count >= max(_LEAST_ON_PRIOR, overlap * fit.covered)
                 and (self._prior.is_object or fit.count >= 0.4 * len(self._xyz))
-                and found.least_overlap >= 0.8 * overlap and found.strength >= _LEAST_STRENGTH)
+                and found.faces_fit(overlap) and found.strength >= _LEAST_STRENGTH)
 
     def _ranked(self, fits: list[Fit], guess: Array | None) -> list[Fit]:
         """Return those that pass, best first. Some wall or crate fits a part of any object."""
