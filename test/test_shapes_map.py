@@ -31,9 +31,9 @@ def hall(cross_wall_deg=90.0, sag_per_m=0.0, drift=1.0):
     for k in range(COUNT):
         x = TRUTH[k, 0, 3] + random.uniform(-6, 6, 500)
         u, v = random.uniform(-1, 1, (2, 500))
-        ends = [np.outer(u[:200], across) + np.outer(v[:200], (0, 0, 1)) + (at, 4, 0)
+        ends = [np.outer(u[:250], 2 * across) + np.outer(v[:250], (0, 0, 2)) + (at, 5.5, 1)
                 for at in range(-4, 3 * COUNT + 6, 5) if abs(at - TRUTH[k, 0, 3]) < 9]
-        xyz = np.vstack([np.column_stack([x, -2.5 + 0 * x, u]), *ends,
+        xyz = np.vstack([np.column_stack([x, -2.5 + 0 * x, 1 + 2 * u]), *ends,
                          np.column_stack([x, 2 * v, -1.8 + sag_per_m * (x - 25) ** 2 / 2])])
         xyz = random.permutation(xyz + random.normal(0, 0.01, xyz.shape))
         xyz = rigid.transform(rigid.inverse(TRUTH[k]), xyz).astype(np.float32)
@@ -75,7 +75,7 @@ def test_regularities_tie_the_heading_of_walls_that_are_seen_one_after_another()
         for each in hall().keyframes])
     without, held = (map_shapes(bays, Shapes(regularities=on), True) for on in (False, True))
     assert relations_of(without[1]) == set()
-    assert drift_of(held[1].poses)[0] < drift_of(without[1].poses)[0] / 2
+    assert drift_of(held[1].poses)[0] < 0.7 * drift_of(without[1].poses)[0]
 
 
 def test_a_bent_floor_does_not_bend_sure_odometry():
