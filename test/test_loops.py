@@ -158,10 +158,10 @@ def test_the_graph_reaches_the_batch_optimum_and_can_drop_a_loop(chain):
     for index, pose in enumerate(guesses):
         values.insert(index, gtsam.Pose3(pose))
     best = gtsam.LevenbergMarquardtOptimizer(batch, values).optimize()
-    assert graph.poses(range(100)) == pytest.approx(
+    assert graph.poses() == pytest.approx(
         np.array([best.atPose3(k).matrix() for k in range(100)]), abs=2e-3)
     assert graph.update(guesses, without=[loop]) == ''
-    assert graph.poses(range(100)) == pytest.approx(guesses, abs=1e-3)
+    assert graph.poses() == pytest.approx(guesses, abs=1e-3)
 
 
 def test_a_solver_failure_rejects_only_that_update(chain):
@@ -169,7 +169,7 @@ def test_a_solver_failure_rejects_only_that_update(chain):
     graph = Graph(chain)
     assert graph.update(guesses, [replace(loop_at(10), newer=1000)])
     assert graph.update(guesses, [loop_at(10, (0, 0, 0.2))]) == ''
-    assert graph.poses([60])[0, 2, 3] - graph.poses([10])[0, 2, 3] == pytest.approx(0.2, abs=0.02)
+    assert graph.poses()[60, 2, 3] - graph.poses()[10, 2, 3] == pytest.approx(0.2, abs=0.02)
 
 
 def test_a_late_correction_takes_along_the_keyframes_that_came_meanwhile(drifting):

@@ -54,9 +54,6 @@ class Graph:
     def _clear(self) -> None:
         parameters = gtsam.ISAM2Params()
         parameters.setFactorization('QR')  # Sigmas span five orders of magnitude.
-        steps = gtsam.ISAM2GaussNewtonParams()
-        steps.setWildfireThreshold(1e-5)  # The default would leave a milliradian unsolved.
-        parameters.setOptimizationParams(steps)
         parameters.setRelinearizeThreshold(0.01)
         parameters.relinearizeSkip = 1
         self._solver = gtsam.ISAM2(parameters)
@@ -87,8 +84,11 @@ class Graph:
 
     def _solve(self, guesses: Array, loops: list[Loop], fixes: list[Fix]) -> None:
         factors, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
+        last = self._count - 1
+        graph_from_grid = self._pose(last) @ rigid.inverse(guesses[last]) if self._count else (
+            np.eye(4))
         for index in range(self._count, len(self._chain.keyframes)):
-            values.insert(index, gtsam.Pose3(guesses[index]))
+            values.insert(index, gtsam.Pose3(graph_from_grid @ guesses[index]))
             keyframe = self._chain.keyframes[index]
             if index:
                 factors.add(gtsam.BetweenFactorPose3(
@@ -111,7 +111,7 @@ class Graph:
             self._structure.add_to(factors, values)
         self._count = len(self._chain.keyframes)
         self._solver.update(factors, values)
-        before = guesses[-1]
+        before = graph_from_grid @ guesses[-1]
         for _ in range(_MOST_UPDATES):
             after = self._pose(self._count - 1)
             if not np.isfinite(after).all():
@@ -125,11 +125,18 @@ class Graph:
         pose: Array = self._solver.calculateEstimatePose3(index).matrix()
         return pose
 
-    def poses(self, indices: Iterable[int]) -> Array:
-        """Return keyframes' poses in the grid frame, which the first one defines if no fix does."""
-        poses = np.array([self._pose(index) for index in indices])
+    def newest_from(self, older: int | None) -> Array:
+        """Return the newest keyframe's pose in an older one or, by the fixes, in the grid frame."""
+        newest = self._pose(self._count - 1)
+        return newest if older is None else rigid.inverse(self._pose(older)) @ newest
+
+    def poses(self) -> Array:
+        """Return all the poses in the grid frame, which the first one defines if no fix does."""
+        # An update leaves small changes far from the newest keyframe unsolved.
+        values = self._solver.calculateBestEstimate()
+        poses = np.array([values.atPose3(index).matrix() for index in range(self._count)])
         if self._fixes:
             return poses
-        anchored: Array = (self._chain.keyframes[0].grid_from_base @ rigid.inverse(self._pose(0))
+        anchored: Array = (self._chain.keyframes[0].grid_from_base @ rigid.inverse(poses[0])
                            @ poses)
         return anchored

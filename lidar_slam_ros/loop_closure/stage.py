@@ -95,7 +95,7 @@ class LoopClosure:
         self._reshape(self._graph)
         if self._graph.update(self.poses):
             return None
-        poses = self._graph.poses(range(len(self.poses)))
+        poses = self._graph.poses()
         shift_m = np.linalg.norm(poses[:, :3, 3] - self._positions.all, axis=1).max()
         is_worth_it = self._has_fixes or self.shapes is not None or shift_m > _WORTH_SAVING_M
         return self._correct(poses) if is_worth_it else None
@@ -167,9 +167,12 @@ class LoopClosure:
             return None
         self._is_solved = True
         self._has_fixes |= bool(fixes)
-        newest = self._graph.poses([len(self.poses) - 1])[0]
-        if outvoted or _distance(newest, self.poses[-1]) > _WORTH_REBUILDING_M:
-            return self._correct(self._graph.poses(range(len(self.poses))))
+        # Only a map that disagrees with itself, or with a prior, is worth rebuilding in flight.
+        older = None if fixes else loops[-1].older if loops else 0
+        held = self.poses[-1] if older is None else (
+            rigid.inverse(self.poses[older]) @ self.poses[-1])
+        if outvoted or _distance(self._graph.newest_from(older), held) > _WORTH_REBUILDING_M:
+            return self._correct(self._graph.poses())
         return Correction(list(self.loops), np.empty((0, 4, 4))) if loops else None
 
     def _correct(self, poses: Array) -> Correction:
