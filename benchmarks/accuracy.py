@@ -55,7 +55,8 @@ def measure(flight: Path, settings: list[str], align: bool) -> str:
         final = compare(truth, read_tum(out / 'trajectory.tum'), align).ape.translation_m
         loop_m = worst_loop_m(out, truth)
     degenerate = summary['scans_by_state']['degenerate'] / summary['scans_used']
-    return (f'{summary["scans_used"]}/{summary["scans_in"]} | {np.sqrt(np.mean(odometry**2)):.4f} | '
+    return (f'{summary["scans_used"]}/{summary["scans_in"]} | '
+            f'{np.sqrt(np.mean(odometry**2)):.4f} | '
             f'{np.sqrt(np.mean(final**2)):.4f} | {np.median(final):.4f} | {summary["loops"]} | '
             f'{loop_m:.3f} | {degenerate:.1%} | {len(summary["warnings"])}')
 

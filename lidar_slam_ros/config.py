@@ -92,7 +92,7 @@ class Registration(Group):
         default=[], description='Points in these boxes are dropped. Six numbers a box, '
         '[x_min, y_min, z_min, x_max, y_max, z_max], in the base frame (m).')
     target_points: int = Field(
-        default=2000, ge=200, le=50_000,
+        default=1500, ge=200, le=50_000,
         description='Points to keep of a scan; the voxel size follows.')
     batch_s: float = Field(
         default=0.1, ge=0.01, le=2,

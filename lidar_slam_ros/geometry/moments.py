@@ -124,6 +124,6 @@ def patch_at(table: Array, voxels: Array, tags: Array, patches: Array, epoch: in
         _fit(table, voxels, ix, iy, iz, level, patches, row)
         tags[row, 0] = key
         # A patch of many points changes little with one more scan.
-        tags[row, 1] = epoch + min(int(patches[row, COUNT]) // 40, 5)
+        tags[row, 1] = epoch + min(int(patches[row, COUNT]) // 15, 20)
     return (row, x - ix * size - patches[row, CENTRE], y - iy * size - patches[row, CENTRE + 1],
             z - iz * size - patches[row, CENTRE + 2])

@@ -10,6 +10,7 @@ from lidar_slam_ros.config import LocalizabilityLimits
 from lidar_slam_ros.localizability.model import Localizability, View, assess
 from lidar_slam_ros.records import Array
 
+_PLAINLY_GOOD = 4.0
 _RECOVERY = 1.5  # A strength must pass a limit by this factor to leave the state below it.
 
 
@@ -51,7 +52,10 @@ def verdict_on(localizability: Localizability, limits: LocalizabilityLimits,
 class Judge:
     """Judges the scans of the last sweep together, since a planar scanner sees little at once."""
 
-    def __init__(self, limits: LocalizabilityLimits) -> None:
+    def __init__(self, limits: LocalizabilityLimits, is_thrifty: bool = False) -> None:
+        """A thrifty judge stands by a plainly good verdict for a few scans."""
+        self._is_thrifty = is_thrifty
+        self._standing: list[Verdict] = []
         self._limits = limits
         self._views: deque[tuple[int, View]] = deque()
         self._first_ns: int | None = None
@@ -63,6 +67,8 @@ class Judge:
         self._views.append((stamp_ns, View.of(np.array(origin), arms, normals)))
         while stamp_ns - self._views[0][0] > sweep_ns:
             self._views.popleft()
+        if self._standing:
+            return self._standing.pop()
         if self._first_ns is None:
             self._first_ns = stamp_ns
         # The first sweep has no map to take its normals from.
@@ -70,4 +76,7 @@ class Judge:
         verdict = verdict_on(assess((view for _, view in self._views), origin), self._limits,
                              self._state, is_whole)
         self._state = verdict.state
+        if self._is_thrifty and is_whole and (
+                verdict.localizability.strengths.min() > _PLAINLY_GOOD * self._limits.weak_below):
+            self._standing = [verdict] * 2
         return verdict

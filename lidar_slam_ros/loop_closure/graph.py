@@ -37,7 +37,7 @@ def _gravity_factor(key: int, gravity: Array) -> Any:
 
 
 class Graph:
-    """Odometry edges, gravity priors, loops and fixes. A failed update leaves it as it was."""
+    """Odometry edges, gravity priors, loops and fixes. A failed update adds none of them."""
 
     def __init__(self, chain: Chain) -> None:
         self._chain = chain
@@ -75,6 +75,7 @@ class Graph:
                 self._solve(guesses, loops, fixes)
         except (RuntimeError, ValueError, IndexError) as error:
             self._clear()  # iSAM2 is left half updated, so the next update builds it anew.
+            self._loops = kept
             self._structure = None  # It may be the cause, and another will come.
             return ' '.join(str(error).split())[:200] or type(error).__name__
         self._loops = kept

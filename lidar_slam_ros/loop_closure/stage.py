@@ -42,7 +42,8 @@ class LoopClosure:
         self._positions = Rows(3)
         self._next_search_m = 0.0
         self._has_fixes = False
-        self._is_solved = False
+        self._unsolved_loops: list[Loop] = []
+        self._unsolved_fixes: list[Fix] = []
         self.notices = Notices()
         self.shapes: ShapeMapper | None = None
         if config.shapes.online:
@@ -90,19 +91,13 @@ class LoopClosure:
 
     def finish(self) -> Correction | None:
         """Return the graph's solution, if it is worth more than the corrections so far."""
-        if self._graph is None or not self._is_solved:
+        if not (self._graph or self._unsolved_loops or self._unsolved_fixes) or (
+                graph := self._solve([], reshape=self.shapes is not None)) is None:
             return None
-        self._reshape(self._graph)
-        if self._graph.update(self.poses):
-            return None
-        poses = self._graph.poses()
+        poses = graph.poses()
         shift_m = np.linalg.norm(poses[:, :3, 3] - self._positions.all, axis=1).max()
         is_worth_it = self._has_fixes or self.shapes is not None or shift_m > _WORTH_SAVING_M
         return self._correct(poses) if is_worth_it else None
-
-    def _reshape(self, graph: 'Graph') -> None:
-        if self.shapes is not None:
-            graph.set_structure(self.shapes.solve(self.poses, self.loops).structure)
 
     def _find_loop(self, source: Array) -> Loop | None:
         newest, travel_m = len(self.poses) - 1, self._chain.travel_m.all[-1]
@@ -150,30 +145,42 @@ class LoopClosure:
 
     def _constrain(self, loops: list[Loop], fixes: list[Fix],
                    outvoted: list[Loop]) -> Correction | None:
+        self._unsolved_loops += loops
+        self._unsolved_fixes += fixes
+        misses = [*(_distance(self.poses[loop.older] @ loop.older_from_newer,
+                              self.poses[loop.newer]) for loop in loops),
+                  *(_distance(fix.grid_from_base, self.poses[fix.keyframe]) for fix in fixes)]
+        reshape = self.shapes is not None and self.shapes.is_due
+        # What agrees with the map would move nothing, so it can wait for what does not.
+        if (outvoted or reshape or max(misses) > _WORTH_REBUILDING_M) and (
+                graph := self._solve(outvoted, reshape)) is not None:
+            # Only a map at odds with itself, or with a prior, is worth rebuilding in flight.
+            older = None if fixes else loops[-1].older if loops else 0
+            held = self.poses[-1] if older is None else (
+                rigid.inverse(self.poses[older]) @ self.poses[-1])
+            if outvoted or _distance(graph.newest_from(older), held) > _WORTH_REBUILDING_M:
+                return self._correct(graph.poses())
+        return Correction(list(self.loops), np.empty((0, 4, 4))) if loops else None
+
+    def _solve(self, outvoted: list[Loop], reshape: bool) -> 'Graph | None':
+        """Give the graph all that waits for it. If that fails, it is rejected."""
+        gone = {id(loop) for loop in outvoted}
+        loops = [loop for loop in self._unsolved_loops if id(loop) not in gone]
+        fixes, self._unsolved_loops, self._unsolved_fixes = self._unsolved_fixes, [], []
         try:
             from lidar_slam_ros.loop_closure.graph import Graph
         except ImportError as error:
-            self._ballot.withdraw(loops)
-            self.notices.warn(f'The pose graph is not solved, since GTSAM does not load ({error}). '
-                              'Install it with `pip install gtsam`.')
-            return None
-        self._graph = self._graph or Graph(self._chain)
-        if self.shapes is not None and self.shapes.is_due:
-            self._reshape(self._graph)
-        if failure := self._graph.update(self.poses, loops, fixes, outvoted):
-            self._ballot.withdraw(loops)
-            self._ballot.accepted += outvoted
-            self.notices.warn(f'An update of the pose graph was rejected: {failure}')
-            return None
-        self._is_solved = True
-        self._has_fixes |= bool(fixes)
-        # Only a map that disagrees with itself, or with a prior, is worth rebuilding in flight.
-        older = None if fixes else loops[-1].older if loops else 0
-        held = self.poses[-1] if older is None else (
-            rigid.inverse(self.poses[older]) @ self.poses[-1])
-        if outvoted or _distance(self._graph.newest_from(older), held) > _WORTH_REBUILDING_M:
-            return self._correct(self._graph.poses())
-        return Correction(list(self.loops), np.empty((0, 4, 4))) if loops else None
+            failure = f'GTSAM does not load ({error}). Install it with `pip install gtsam`.'
+        else:
+            self._graph = self._graph or Graph(self._chain)
+            if reshape and self.shapes is not None:
+                self._graph.set_structure(self.shapes.solve(self.poses, self.loops).structure)
+            if not (failure := self._graph.update(self.poses, loops, fixes, outvoted)):
+                self._has_fixes |= bool(fixes)
+                return self._graph
+        self._ballot.withdraw(loops)
+        self.notices.warn(f'An update of the pose graph was rejected: {failure}')
+        return None
 
     def _correct(self, poses: Array) -> Correction:
         for index, keyframe in enumerate(self._chain.keyframes):

@@ -53,7 +53,7 @@ class Scan:
 
     def sample(self, count: int) -> 'Scan':
         """Return about `count` of the points."""
-        keep = np.arange(0, len(self.arms), max(len(self.arms) // count, 1))
+        keep = np.arange(0, len(self.arms), max(round(len(self.arms) / count), 1))
         return Scan(self.origin, self.arms[keep], self.time_s[keep], self.label[keep])
 
 
@@ -83,6 +83,13 @@ class Alignment:
         normals = np.zeros_like(self.world)
         normals[self.matches.point[sure]] = self.matches.planes[sure, :3]
         return normals
+
+    def informative(self, noise_m: float) -> Array:
+        """Return the indices of the points to map: of those on well-known planes, only a few."""
+        known = self.matches.point[self.matches.planes[:, VARIANCE] < 2 * noise_m**2]
+        kept = np.ones(len(self.world), bool)
+        kept[known], kept[known[::4]] = False, True
+        return np.flatnonzero(kept)
 
     def covariance(self, shared_m: float) -> Array:
         """Return the 6x6 covariance of the pose, by the measurements alone."""
@@ -143,13 +150,14 @@ def align(target: Target, scan: Scan, prior: Array, max_iterations: int,
     reach_m = float(ranges.mean()) if len(ranges) else 0.0
     doubt_m = math.sqrt(max(doubt[:3, :3].trace() / 3, 0.0))
     doubt_rad = math.sqrt(max(doubt[3:, 3:].trace() / 3, 0.0))
-    moved_m = math.inf
+    moved_m, rematch_m = math.inf, max(_REMATCH_M, target.noise_m)
+    converged_m = max(_CONVERGED_M, 0.1 * target.noise_m)
     for iteration in range(max_iterations):
         world = scan.placed(correction)
         width_m = doubt_m + doubt_rad * reach_m
-        if moved_m > _REMATCH_M:
+        if moved_m > rematch_m:
             matches = target.match(world, scan.label, 2 * (doubt_m + doubt_rad * ranges))
-            moved_m = width_m if width_m > 2 * _REMATCH_M else 0.0
+            moved_m = width_m if width_m > 2 * rematch_m else 0.0
         jacobian, residual, weight = residuals.linearise(
             world, scan.origin + correction[:3], matches.point, matches.planes, doubt)
         information, gradient = residuals.normal_equations(
@@ -167,7 +175,7 @@ def align(target: Target, scan: Scan, prior: Array, max_iterations: int,
         correction = correction + step
         step_m = math.hypot(*step[:3]) + reach_m * math.hypot(*step[3:6])
         moved_m += step_m
-        if iteration + 1 >= least_iterations and step_m < _CONVERGED_M and (
+        if iteration + 1 >= least_iterations and step_m < converged_m and (
                 width_m < target.noise_m / 2):
             break
         shrink = 0.75 if step_m > 0.3 * width_m > target.noise_m else 0.3

@@ -25,6 +25,7 @@ class FeatureMap:
         self.surfaces = SurfaceMap(max_voxels, cached_patches)
         self.edges = SurfaceMap(max_voxels and max_voxels // 4, cached_patches // 8)
         self.noise_m = 0.02
+        self.matches_edges = True
 
     @classmethod
     def of_surfaces(cls, xyz: Array) -> 'FeatureMap':
@@ -50,7 +51,7 @@ class FeatureMap:
     def match(self, xyz: Array, label: Array, slack_m: Array) -> Matches:
         """Match edge points to lines and the others to planes."""
         on_edge = label == Label.EDGE
-        flat, sharp = np.flatnonzero(~on_edge), np.flatnonzero(on_edge)
+        flat, sharp = np.flatnonzero(~on_edge), np.flatnonzero(on_edge & self.matches_edges)
         planes = np.concatenate([
             self.surfaces.match_planes(xyz.take(flat, 0), slack_m[flat], self.noise_m),
             self.edges.match_lines(xyz.take(sharp, 0), self.noise_m)])

@@ -150,9 +150,14 @@ class Startup:
         if self._view > 1 and has_two_views:
             fitted = straighten(state, self.sweeps, self._view, self._config)
             return self._replay(self._levelled(fitted, fitted.velocity, fitted.gravity))
+        tracker, steps = self._replay(state)
         for _ in range(3):
-            state = self._fit_start(state, self._replay(state)[1])
-        return self._replay(state)
+            before, state = state, self._fit_start(state, steps)
+            if max(np.abs(state.velocity - before.velocity).max(),
+                   10 * np.abs(state.odom_from_body - before.odom_from_body).max()) < 0.01:
+                break
+            tracker, steps = self._replay(state)
+        return tracker, steps
 
     def _guess_velocity(self, state: eskf.State) -> eskf.State:
         tracker = Tracker(self._config, state)

@@ -8,8 +8,8 @@ import numpy as np
 
 from lidar_slam_ros.config import Config
 from lidar_slam_ros.geometry import rigid
-from lidar_slam_ros.localizability.judge import Judge
-from lidar_slam_ros.matching.alignment import Alignment, Scan, align, search
+from lidar_slam_ros.localizability.judge import Judge, State
+from lidar_slam_ros.matching.alignment import Alignment, Scan, align, pose_prior, search
 from lidar_slam_ros.matching.feature_map import FeatureMap
 from lidar_slam_ros.odometry import eskf
 from lidar_slam_ros.odometry.imu_buffer import ImuSpan
@@ -27,6 +27,7 @@ _SHARED_ERROR = np.diag(np.repeat([0.002, 0.0003], 3) ** 2)
 _SHARED_JOINTED_ERROR = np.diag(np.repeat([0.004, 0.001], 3) ** 2)
 _MOST_SLACK, _SLACK_DECAY = 1e4, 0.7
 _DOUBTFUL_FIT, _POOR_FIT, _RUINED_FIT = 0.65, 0.4, 0.3  # Shares of the usual fitness.
+_ROUGH_RAD = 0.005
 _DRIFT = 0.03  # The map's drift over a metre, as a share of its noise.
 _LEAST_MOMENTS = np.diag(np.repeat([0.02, 0.2], 3))
 
@@ -55,7 +56,7 @@ class Tracker:
         self.map = FeatureMap(config.odometry.max_voxels)
         self._usual_fitness = 0.0
         self._long_fitness = 0.0  # A slow divergence takes the usual fitness down with it.
-        self._judge = Judge(config.localizability)
+        self._judge = Judge(config.localizability, is_thrifty=True)
         self._blind = np.zeros((0, 6))
         self._drift_per_m = np.zeros((6, 6))
 
@@ -99,7 +100,8 @@ class Tracker:
             state = aided
         return self.keep(Step(
             best.sweep, state, world, normals, alignment.fitness, self._blind, best.drift,
-            overruled=sweep.imu is not None and best.sweep.imu is None, seen_turn=best.beyond[3:]))
+            overruled=sweep.imu is not None and best.sweep.imu is None, seen_turn=best.beyond[3:]),
+            alignment.informative(self.map.noise_m))
 
     def _best_attempt(self, sweep: Sweep) -> _Attempt:
         """Trust the IMU as its noise says, or failing that less, or failing that not at all."""
@@ -146,18 +148,26 @@ class Tracker:
 
     def _align(self, scan: Scan, prior: Array) -> Alignment:
         iterations = self._config.odometry.max_iterations
-        alignment = align(self.map, scan, prior, iterations, blind=self._blind)
+        start = doubt = None
+        if prior[3:6, 3:6].trace() > _ROUGH_RAD**2 and not len(self._blind):
+            # A wide search takes many rounds, and a third of the points will do for them.
+            start = align(self.map, scan.sample(len(scan.arms) // 3 + 1), prior,
+                          iterations).correction
+            doubt = pose_prior(self.map.noise_m / 2, self.map.noise_m / 100)[:6, :6]
+        alignment = align(self.map, scan, prior, iterations, start, doubt, blind=self._blind)
         is_vague = prior[3:6, 3:6].trace() > 0.03**2 or prior[:3, :3].trace() > 0.3**2
         if is_vague and not len(self._blind) and alignment.fitness < 0.75 * self._usual_fitness:
             found = search(self.map, scan, prior, _spread(prior), prior[:6, :6], iterations)
             alignment = max(alignment, found, key=lambda candidate: candidate.fitness)
         return alignment
 
-    def keep(self, step: Step) -> Step:
+    def keep(self, step: Step, mapped: Array | slice = slice(None)) -> Step:
         """Put a placed scan into the map, and judge what the next one will be able to see."""
         origin = step.state.odom_from_body[:3, 3]
-        self.map.insert(step.world, step.sweep.features.label, origin)
+        self.map.insert(step.world[mapped], step.sweep.features.label[mapped], origin)
         verdict = self._judge.add(step.state.stamp_ns, origin, step.world - origin, step.normals)
+        # Edges cost a tenth of the time, and help only where the planes are weak.
+        self.map.matches_edges = verdict.state != State.GOOD
         blind, moments = verdict.blind, verdict.localizability.moments + _LEAST_MOMENTS
         # A map drifts most along the motions that its surfaces restrain least.
         self._drift_per_m = (_DRIFT * self.map.noise_m) ** 2 * np.linalg.inv(moments)

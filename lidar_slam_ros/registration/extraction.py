@@ -10,6 +10,7 @@ from lidar_slam_ros.registration.decode import Decoded
 from lidar_slam_ros.registration.thinning import Thinner
 
 _TYPICAL_NOISE_M = 0.02
+_SCANS_A_GUESS = 20
 _GROUND_SHARE = 0.4
 
 
@@ -21,11 +22,12 @@ class Extractor:
         self._thinner = Thinner()
         self._scans = 0
         self._surplus = 1.0
+        self._lines = 0
 
     def extract(self, scan: Decoded) -> tuple[Array, Array, Array]:
         """Return the features' positions, their indices in the scan, and their labels."""
         self._scans += 1
-        ring = scan.ring if len(scan.ring) else lines.guess_rings(scan.x, scan.y, scan.z)
+        ring = scan.ring if len(scan.ring) else self._guess_rings(scan)
         points, source, starts = lines.order_by_line(
             scan.x, scan.y, scan.z, np.zeros(len(scan.x), np.int32) if ring is None else ring,
             self._config.min_range_m, self._config.max_range_m)
@@ -44,6 +46,13 @@ class Extractor:
         label[:len(chosen)] = np.where(smooth, Label.PLANE, Label.OTHER)
         return (np.concatenate([xyz, points[edges, :3]]),
                 source[np.concatenate([chosen, edges])], label)
+
+    def _guess_rings(self, scan: Decoded) -> Array | None:
+        """A driver keeps its order of storage, so it is looked at only now and then."""
+        if self._scans <= 3 or self._scans % _SCANS_A_GUESS == 0:
+            ring = lines.guess_rings(scan.x, scan.y, scan.z)
+            self._lines = 0 if ring is None else int(ring.max()) + 1
+        return np.arange(len(scan.x), dtype=np.int32) % self._lines if self._lines else None
 
     def ration_ground(self, label: Array) -> Array:
         """Return a mask that drops surplus ground, and thin the next scans less in its stead.

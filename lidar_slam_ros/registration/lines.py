@@ -11,7 +11,7 @@ MAX_LINES = 1024
 # Beam counts of clouds that store one firing after another and have no ring field.
 _STRIDES = (1, 4, 6, 16, 32, 40, 64, 128)
 _SECTORS, _EDGES_PER_SECTOR = 6, 3
-_MOST_EDGE_LINES = 16
+_MOST_EDGE_LINES = 8
 
 
 def guess_rings(x: Array, y: Array, z: Array) -> Array | None:
@@ -132,12 +132,14 @@ def _sharpness(points: Array, first: int, end: int, step_rad: float, noise_m: fl
                 facing = _gap(points, tip, within) < 6 * points[tip, 3] * step_rad + 2 * noise_m
                 if first <= outer < end and facing and points[outer, 3] > points[tip, 3] + 0.3:
                     sharpness[tip] = 0.5 / points[tip, 3]
+        # Along a plane the inverse range is nearly linear in the angle.
+        total = 0.0
+        for j in range(start, min(start + 10, i)):
+            total += 1 / points[j, 3]
         for j in range(start + 5, i - 4):
-            # Along a plane the inverse range is nearly linear in the angle.
-            total = -10 / points[j, 3]
-            for offset in range(1, 6):
-                total += 1 / points[j - offset, 3] + 1 / points[j + offset, 3]
-            bend_m = abs(total) / 10 * points[j, 3] * points[j, 3]
+            total += 1 / points[j + 5, 3]
+            bend_m = abs(total * points[j, 3] - 11) / 10 * points[j, 3]
+            total -= 1 / points[j - 5, 3]
             if bend_m > 4 * noise_m + 1.2 * points[j, 3] * step_rad:
                 sharpness[j] = bend_m / points[j, 3]
         start = i + 1
