@@ -84,13 +84,6 @@ class Alignment:
         normals[self.matches.point[sure]] = self.matches.planes[sure, :3]
         return normals
 
-    def informative(self, noise_m: float) -> Array:
-        """Return the indices of the points to map: of those on well-known planes, only a few."""
-        known = self.matches.point[self.matches.planes[:, VARIANCE] < 2 * noise_m**2]
-        kept = np.ones(len(self.world), bool)
-        kept[known], kept[known[::4]] = False, True
-        return np.flatnonzero(kept)
-
     def covariance(self, shared_m: float) -> Array:
         """Return the 6x6 covariance of the pose, by the measurements alone."""
         return measured_covariance(self.information[:6, :6], shared_m)

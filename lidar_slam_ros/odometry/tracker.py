@@ -100,8 +100,7 @@ class Tracker:
             state = aided
         return self.keep(Step(
             best.sweep, state, world, normals, alignment.fitness, self._blind, best.drift,
-            overruled=sweep.imu is not None and best.sweep.imu is None, seen_turn=best.beyond[3:]),
-            alignment.informative(self.map.noise_m))
+            overruled=sweep.imu is not None and best.sweep.imu is None, seen_turn=best.beyond[3:]))
 
     def _best_attempt(self, sweep: Sweep) -> _Attempt:
         """Trust the IMU as its noise says, or failing that less, or failing that not at all."""
@@ -161,10 +160,10 @@ class Tracker:
             alignment = max(alignment, found, key=lambda candidate: candidate.fitness)
         return alignment
 
-    def keep(self, step: Step, mapped: Array | slice = slice(None)) -> Step:
+    def keep(self, step: Step) -> Step:
         """Put a placed scan into the map, and judge what the next one will be able to see."""
         origin = step.state.odom_from_body[:3, 3]
-        self.map.insert(step.world[mapped], step.sweep.features.label[mapped], origin)
+        self.map.insert(step.world, step.sweep.features.label, origin)
         verdict = self._judge.add(step.state.stamp_ns, origin, step.world - origin, step.normals)
         # Edges cost a tenth of the time, and help only where the planes are weak.
         self.map.matches_edges = verdict.state != State.GOOD
