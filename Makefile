@@ -39,7 +39,7 @@ test: export ROS_PYTHON_CHECK_FIELDS := 1
 test: $(VENV)/.stamp-test ros
 	$(BIN)/python -m ruff check .
 	$(BIN)/python -m mypy lidar_slam_ros
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pytest $(PYTEST_ARGS)
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pytest -n 2 --dist loadfile $(PYTEST_ARGS)
 
 setup: $(VENV)/.stamp-package
 

@@ -44,7 +44,8 @@ setup(
           if (files := sorted(glob(f'{folder}/{pattern}')))),
     ],
     install_requires=requirements(),
-    extras_require={'test': ['pytest', 'hypothesis', 'evo', 'ruff', 'mypy', 'types-PyYAML']},
+    extras_require={'test': [
+        'pytest', 'pytest-xdist', 'hypothesis', 'evo', 'ruff', 'mypy', 'types-PyYAML']},
     entry_points={
         'console_scripts': [
             f'lidar-slam = {PACKAGE}.cli.main:main',

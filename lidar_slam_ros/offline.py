@@ -29,6 +29,8 @@ def run_recording(
 
     Setting `stop` ends the reading early, and what has been computed is written.
     """
+    if odometry_only and (config.prior.map_path or config.prior.mesh_path):
+        raise InputError('A prior is used by mapping, which --odometry-only skips. Leave one out.')
     stop = stop or threading.Event()
     true_trajectory = None if truth is None else read_tum(truth)
     with open_recording(recording, config) as source:

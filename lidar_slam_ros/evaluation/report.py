@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -77,10 +77,14 @@ def _maps(data: ReportData) -> Iterator[str]:
     if not len(path_xyz) and not len(data.map_xyz):
         yield page.message_list('Map', ['There are no poses and no points to show.'])
         return
-    views, lines = MapViews(data.map_xyz, path_xyz), list(_lines(data, path_xyz))
+    # The page draws in float32, which cannot hold survey coordinates.
+    origin = np.where(np.abs(path_xyz[:1]) > 10_000, path_xyz[:1].round(-3), 0.0).sum(0)
+    views = MapViews(data.map_xyz - origin if origin.any() else data.map_xyz, path_xyz - origin)
+    lines = [replace(line, xyz=line.xyz - origin) for line in _lines(data, path_xyz)]
+    shift = f' Coordinates are relative to {origin.tolist()}.' if origin.any() else ''
     yield page.figure_card(
         'Map', f'{len(data.map_xyz):,} points, thinned for display where there are many. '
-        'Drag to turn, scroll to zoom, right-drag to pan.', views.perspective(lines), 720)
+        f'Drag to turn, scroll to zoom, right-drag to pan.{shift}', views.perspective(lines), 720)
     cut = f', below {views.cut_m:.1f} m' if views.indoors else ''
     yield page.figure_card(
         'Top view', f'The highest point in each cell{cut}.', views.plan(lines), 560)

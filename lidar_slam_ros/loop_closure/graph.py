@@ -29,6 +29,12 @@ def noise_of(covariance: Array, robust: bool = False) -> Any:
     return model
 
 
+def _rigid(pose: Array) -> Any:
+    """GTSAM keeps a rotation's rounding error, which each correction would feed back threefold."""
+    rotation = rigid.rotation_from_quaternion(rigid.quaternion_from_rotation(pose[:3, :3]))
+    return gtsam.Pose3(rigid.pose(rotation, pose[:3, 3]))
+
+
 def _gravity_factor(key: int, gravity: Array) -> Any:
     arguments = (key, gtsam.Unit3(np.array([0.0, 0.0, -1.0])),
                  gtsam.noiseModel.Isotropic.Sigma(2, _GRAVITY_SIGMA_RAD), gtsam.Unit3(gravity))
@@ -56,6 +62,7 @@ class Graph:
         parameters.setFactorization('QR')  # Sigmas span five orders of magnitude.
         parameters.setRelinearizeThreshold(0.01)
         parameters.relinearizeSkip = 1
+        parameters.enablePartialRelinearizationCheck = True
         self._solver = gtsam.ISAM2(parameters)
         self._count = 0
 
@@ -89,7 +96,7 @@ class Graph:
         graph_from_grid = self._pose(last) @ rigid.inverse(guesses[last]) if self._count else (
             np.eye(4))
         for index in range(self._count, len(self._chain.keyframes)):
-            values.insert(index, gtsam.Pose3(graph_from_grid @ guesses[index]))
+            values.insert(index, _rigid(graph_from_grid @ guesses[index]))
             keyframe = self._chain.keyframes[index]
             if index:
                 factors.add(gtsam.BetweenFactorPose3(
@@ -134,8 +141,9 @@ class Graph:
     def poses(self) -> Array:
         """Return all the poses in the grid frame, which the first one defines if no fix does."""
         # An update leaves small changes far from the newest keyframe unsolved.
-        values = self._solver.calculateBestEstimate()
-        poses = np.array([values.atPose3(index).matrix() for index in range(self._count)])
+        rows = gtsam.utilities.extractPose3(self._solver.calculateBestEstimate())[:self._count]
+        poses = np.tile(np.eye(4), (self._count, 1, 1))
+        poses[:, :3, :3], poses[:, :3, 3] = rows[:, :9].reshape(-1, 3, 3), rows[:, 9:]
         if self._fixes:
             return poses
         anchored: Array = (self._chain.keyframes[0].grid_from_base @ rigid.inverse(poses[0])

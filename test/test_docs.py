@@ -1,0 +1,26 @@
+"""The docs against the code."""
+
+import re
+from pathlib import Path
+
+import lidar_slam_ros
+from lidar_slam_ros.settings import settings_markdown
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def test_the_reference_lists_every_setting_as_it_is():
+    assert settings_markdown() in (ROOT / 'docs' / 'settings.md').read_text(), (
+        'paste the output of lidar_slam_ros.settings.settings_markdown()')
+
+
+def test_links_lead_to_files():
+    for page in [ROOT / 'README.md', *(ROOT / 'docs').glob('*.md')]:
+        for target in re.findall(r'\]\((?!http|#)([^)#]+)', page.read_text()):
+            assert (page.parent / target).exists(), f'{page.name}: {target}'
+
+
+def test_the_public_names_exist_and_are_documented():
+    page = (ROOT / 'docs' / 'running.md').read_text()
+    for name in lidar_slam_ros.__all__:
+        assert callable(getattr(lidar_slam_ros, name)) and name in page
