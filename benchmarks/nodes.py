@@ -168,7 +168,7 @@ def main() -> None:
     if os.environ.get('ROS_DISTRO') == 'humble':
         os.environ['ROS_LOCALHOST_ONLY'] = '1'
     os.environ.setdefault('ROS_DOMAIN_ID', str(random.randint(1, 100)))
-    with tempfile.TemporaryDirectory() as scratch, ros_context([]):
+    with tempfile.TemporaryDirectory() as scratch, ros_context([], large_clouds=False):
         out, listener = Path(scratch, 'live'), Listener()
         costs = fly(args, listener, out)
         statuses = listener.statuses()

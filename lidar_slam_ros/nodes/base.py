@@ -17,6 +17,7 @@ from lidar_slam_ros.io.wire import deserialise
 from lidar_slam_ros.nodes.health import STARTING, Health
 from lidar_slam_ros.nodes.inputs import Input, Waiter
 from lidar_slam_ros.nodes.parameters import declare_settings
+from lidar_slam_ros.nodes.process import release_freed_memory
 from lidar_slam_ros.notices import Notices
 
 _TICK_S = 0.1
@@ -136,6 +137,7 @@ class StageNode(Node):
         # A full collection would walk Numba's many objects, and hold up the output meanwhile.
         gc.collect()
         gc.freeze()
+        release_freed_memory()
         self.get_logger().info('Ready.')
         try:
             self._spin(executor, stop)

@@ -24,9 +24,10 @@ DEEP = 400  # The most that Fast DDS keeps of a topic by default: two seconds of
 
 
 @contextmanager
-def ros_context(arguments: Sequence[str]) -> Iterator[None]:
+def ros_context(arguments: Sequence[str], large_clouds: bool = True) -> Iterator[None]:
     """Start rclpy, and leave the signals to the caller."""
-    use_large_cloud_profile()
+    if large_clouds:
+        use_large_cloud_profile()
     try:
         rclpy.init(args=list(arguments), signal_handler_options=SignalHandlerOptions.NO)
     except (RuntimeError, rclpy_implementation.UnknownROSArgsError) as error:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from lidar_slam_ros.errors import InputError, SlamError
 from lidar_slam_ros.nodes import process
-from lidar_slam_ros.nodes.catalog import BAD_SETTINGS, NODES, OPTIONAL_NODES
+from lidar_slam_ros.nodes.catalog import BAD_SETTINGS, LARGE_CLOUD_NODES, NODES, OPTIONAL_NODES
 
 
 def main() -> int:
@@ -23,7 +23,7 @@ def main() -> int:
     try:
         process.require_ros()
         from lidar_slam_ros.nodes.inputs import ros_context
-        with ros_context(sys.argv):
+        with ros_context(sys.argv, large_clouds=names[0] in LARGE_CLOUD_NODES):
             import_module(f'lidar_slam_ros.nodes.{names[0]}').NODE(names[0]).run(stop)
     except (SlamError, OSError) as error:
         print(f'{names[0]}: error: {error}', file=sys.stderr)

@@ -1,5 +1,6 @@
 """What a process arranges before it imports rclpy."""
 
+import ctypes
 import os
 import signal
 import threading
@@ -44,6 +45,12 @@ def _has_fast_dds_3() -> bool:
     prefixes = Path(spec.origin).parents if spec and spec.origin else ()
     return any((prefix / 'share' / 'fastdds').is_dir()
                and not (prefix / 'share' / 'fastrtps').is_dir() for prefix in prefixes)
+
+
+def release_freed_memory() -> None:
+    """Hand back what the warm-up has freed, which glibc would keep."""
+    if trim := getattr(ctypes.CDLL(None), 'malloc_trim', None):
+        trim(0)
 
 
 def stop_on_signal() -> threading.Event:

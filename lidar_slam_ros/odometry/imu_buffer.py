@@ -123,10 +123,10 @@ class ImuBuffer:
             return self._span(start_ns - offset_ns, end_ns - offset_ns)
 
     def _span(self, start_ns: int, end_ns: int) -> ImuSpan | None:
-        stamps = self._stamps_ns[:self._count]
+        stamps = self._stamps_ns[:self._count]  # Read once: samples may be added meanwhile.
         history, first, last = np.searchsorted(
             stamps, (start_ns - _NOISE_SPAN_NS, start_ns, end_ns))
-        first, end = max(first - 1, 0), min(last + 1, self._count)
+        first, end = max(first - 1, 0), min(last + 1, len(stamps))
         history = max(min(history, end - 12), 0)
         if end - first < 1:
             return None
@@ -170,4 +170,4 @@ class ImuBuffer:
         with self._moving:
             stamps = self._stamps_ns[:self._count]
             first = stamps.searchsorted(start_ns - self.correction.offset_ns)
-            return stamps[first:].copy(), self._readings[first:self._count, 3:].copy()
+            return stamps[first:].copy(), self._readings[first:len(stamps), 3:].copy()
