@@ -1,5 +1,7 @@
 """The filter against numeric derivatives and GTSAM, and the odometry against simulated flights."""
 
+import sys
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import gtsam
@@ -7,7 +9,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from lidar_slam_ros.config import Imu
+from lidar_slam_ros.config import Config, Imu
 from lidar_slam_ros.evaluation.metrics import interpolate
 from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.geometry.surface_map import MATCH_COLUMNS, OFFSET, VARIANCE
@@ -222,3 +224,26 @@ def test_the_newest_motion_is_smooth_and_changes_no_estimate(flights):
             interpolate(flown.truth, stamps_ns)[1]))
     assert np.abs(steps - true_steps).max() < 0.001
     assert np.abs([motion.velocity for motion in motions[1:]] - true_steps / 0.005).max() < 0.06
+
+
+def test_the_imu_buffer_is_read_whole_while_another_thread_adds():
+    buffer = ImuBuffer(Config().imu)
+
+    def add(first, end):
+        for tick in range(first, end):
+            buffer.add(ImuSample(tick * 5_000_000, 'imu', (0, 0, 9.8 + 1e-3 * (tick % 3)),
+                                 (0, 0, 1e-3 * (tick % 5))))
+
+    add(0, 100)
+    interval_s = sys.getswitchinterval()
+    sys.setswitchinterval(1e-6)
+    try:
+        with ThreadPoolExecutor(1) as pool:
+            adding = pool.submit(add, 100, 12_000)
+            while not adding.done():
+                stamps_ns, rates = buffer.raw_rates(0)
+                span = buffer.span(stamps_ns[-20], stamps_ns[-1] + 1)
+                assert len(stamps_ns) == len(rates) and len(span.stamps_ns) == len(span.readings)
+            adding.result()
+    finally:
+        sys.setswitchinterval(interval_s)

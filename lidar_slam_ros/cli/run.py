@@ -1,6 +1,7 @@
 """`lidar-slam run`: a recording goes in; a trajectory, a map and a report come out."""
 
 import argparse
+import gc
 import signal
 import sys
 import threading
@@ -32,6 +33,7 @@ def main(args: argparse.Namespace) -> int:
     config = options.load(args)
     from lidar_slam_ros.offline import run_recording
 
+    gc.freeze()  # Each full collection would walk all of Numba's objects again.
     with _stop_on_signal() as stop, _progress_bar() as progress:
         summary = run_recording(
             args.input, args.out, config, truth=args.truth, odometry_only=args.odometry_only,

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from lidar_slam_ros.errors import InputError
 from lidar_slam_ros.io.trajectory import Trajectory
@@ -94,6 +93,7 @@ def interpolate(trajectory: Trajectory, stamps_ns: Array) -> tuple[Array, Array]
         return covered, np.empty((0, 4, 4))
     share = (since_ns / span_ns.clip(1)).clip(0, 1)[covered, None]
     first, second = (trajectory.poses[rows[side[covered]]] for side in (before, after))
+    from scipy.spatial.transform import Rotation  # Slow to load, and most runs have no truth.
     start = Rotation.from_matrix(first[:, :3, :3])
     turn = (start.inv() * Rotation.from_matrix(second[:, :3, :3])).as_rotvec()
     poses = first.copy()
@@ -134,6 +134,7 @@ def _pairs(positions: Array, delta: float, unit: DeltaUnit) -> Array:
 def _errors(true_poses: Array, poses: Array) -> PoseErrors:
     if not len(poses):
         return PoseErrors(np.empty(0), np.empty(0))
+    from scipy.spatial.transform import Rotation
     turns = Rotation.from_matrix(true_poses[:, :3, :3].transpose(0, 2, 1) @ poses[:, :3, :3])
     return PoseErrors(np.linalg.norm((poses - true_poses)[:, :3, 3], axis=1),
                       np.degrees(turns.magnitude()))

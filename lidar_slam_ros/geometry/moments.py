@@ -123,7 +123,7 @@ def patch_at(table: Array, voxels: Array, tags: Array, patches: Array, epoch: in
     if tags[row, 0] != key or tags[row, 1] < epoch:
         _fit(table, voxels, ix, iy, iz, level, patches, row)
         tags[row, 0] = key
-        # A patch of many points changes little with one more scan.
-        tags[row, 1] = epoch + min(int(patches[row, COUNT]) // 15, 20)
+        # A patch of many points changes little with one more scan, unless the map is young.
+        tags[row, 1] = epoch + min(int(patches[row, COUNT]) // 25, 10, epoch // 10)
     return (row, x - ix * size - patches[row, CENTRE], y - iy * size - patches[row, CENTRE + 1],
             z - iz * size - patches[row, CENTRE + 2])

@@ -170,7 +170,7 @@ class SurfaceMap:
 
     def refit(self) -> None:
         """Forget the cached patches, so that the next match sees every inserted point."""
-        self._epoch += 21
+        self._epoch += 11
 
     def match_planes(self, xyz: Array, slack_m: Array, noise_m: float) -> Array:
         """Return a match a point; `slack_m` is how far each may be from its true place."""

@@ -171,7 +171,7 @@ class LoamMapping:
         if self.keyframes and not at_rest:
             pose, held = self._map.refine(pose, cloud, self.anchoring,
                                           trusts_map=len(self._unbuilt) <= self._usable_below)
-            if held is not None:
+            if held is not None and self.anchoring.gives_fixes:
                 fix = Fix(len(self.keyframes), pose, rigid.turned_covariance(pose[:3, :3].T, held))
         if not was_found and self.anchoring.is_tracking and self._levelling is not None:
             first = self.keyframes[0].grid_from_base if self.keyframes else pose

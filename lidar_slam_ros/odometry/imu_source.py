@@ -78,7 +78,7 @@ class ImuSource:
         """Take each finished step."""
         self._recent.append(step.state)
         self._overruled.append(step.overruled)
-        if step.seen_turn is None or step.blind[:, 3:].any():
+        if step.seen_turn is None or len(step.blind):
             self.calibrator.interrupt()
         else:
             self.calibrator.observe(

@@ -82,6 +82,7 @@ class Rest:
         self._config = config
         self._start = state
         self._imu = imu
+        self._alarms = 0
         self.tracker = Tracker(config, state)
 
     def hold(self, sweep: Sweep, tested: bool = False) -> Step | None:
@@ -93,11 +94,14 @@ class Rest:
         scan = Scan.rigid(self._start.odom_from_body,
                           rigid.transform(sweep.body_from_mount, features.xyz), features.label)
         alignment = align(local_map, scan, pose_prior(0.02, 0.002),
-                          self._config.odometry.max_iterations)
-        if not tested and has_moved(alignment, sweep):
+                          self._config.odometry.max_iterations, blind=self.tracker.blind)
+        # One thin scan may match badly, so where the IMU feels nothing it takes two in a row.
+        self._alarms = self._alarms + 1 if not tested and has_moved(alignment, sweep) else 0
+        if self._alarms > (sweep.imu is not None):
             return None
         local_map.learn_noise(alignment.matches)
-        is_jointed = features.joint_rate is not None and alignment.fitness > 0.3
+        is_jointed = features.joint_rate is not None and alignment.fitness > 0.3 and (
+            not len(self.tracker.blind))
         seen_turn = alignment.correction[3:6] + lidar_only(alignment)[0][3:]
         return self.tracker.keep(Step(
             sweep, self._imu.inform(replace(self._start, stamp_ns=sweep.end_ns)),

@@ -248,7 +248,7 @@ class EskfOdometry:
         return [estimate]
 
     def _calibrate(self, tracker: Tracker) -> None:
-        tracker.state = self.imu.review(tracker.state, tracker.slack > 1)
+        tracker.state = self.imu.review(tracker.state, tracker.slack > 1 and not len(tracker.blind))
         given_ns = round(self._config.imu.time_offset_s * 1e9)
         if shift_ns := self._sweep_times.place_stamp(
                 self.imu.buffer.correction.offset_ns - given_ns):

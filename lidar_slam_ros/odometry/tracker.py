@@ -60,6 +60,11 @@ class Tracker:
         self._blind = np.zeros((0, 6))
         self._drift_per_m = np.zeros((6, 6))
 
+    @property
+    def blind(self) -> Array:
+        """The (k, 6) motions that the last sweep could not see."""
+        return self._blind
+
     def seed(self, sweep: Sweep) -> Step:
         """Put a scan into the map where the prediction has it."""
         prediction = eskf.predict(self.state, sweep.end_ns, sweep.imu, self._config.imu)
@@ -113,7 +118,8 @@ class Tracker:
         looser = self._attempt(self.state, sweep, wanted)
         if looser.alignment.fitness > best.alignment.fitness:
             best, self.slack = looser, wanted
-        if self._is_fine(best):
+        # Where the scans leave a motion unseen, a doubtful IMU is still better than none.
+        if self._is_fine(best) or len(self._blind):
             return best
         state = self.state
         if self._twist is not None:

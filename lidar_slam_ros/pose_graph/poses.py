@@ -4,8 +4,8 @@ A tangent vector has the translation first, as in a g2o file.
 """
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
+from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.records import Array
 
 
@@ -20,6 +20,7 @@ def assemble(rotations: Array, translations: Array) -> Array:
 def from_rows(rows: Array) -> Array:
     """Return the poses of rows (x, y, yaw) or (x, y, z, qx, qy, qz, qw)."""
     if rows.shape[1] == 7:
+        from scipy.spatial.transform import Rotation  # Slow to load, and to write needs none.
         return assemble(Rotation.from_quat(rows[:, 3:]).as_matrix(), rows[:, :3])
     cos, sin = np.cos(rows[:, 2]), np.sin(rows[:, 2])
     return assemble(np.stack([cos, -sin, sin, cos], 1).reshape(-1, 2, 2), rows[:, :2])
@@ -29,8 +30,8 @@ def to_rows(poses: Array) -> Array:
     """Return rows (x, y, yaw), or (x, y, z, qx, qy, qz, qw) with qw >= 0."""
     if poses.shape[1] == 3:
         return np.column_stack([poses[:, :2, 2], np.arctan2(poses[:, 1, 0], poses[:, 0, 0])])
-    quaternions = Rotation.from_matrix(poses[:, :3, :3]).as_quat(canonical=True)
-    return np.column_stack([poses[:, :3, 3], quaternions])
+    quaternions = [rigid.quaternion_from_rotation(pose[:3, :3]) for pose in poses]
+    return np.column_stack([poses[:, :3, 3], np.reshape(quaternions, (-1, 4))])
 
 
 def inverse(a_from_b: Array) -> Array:
@@ -47,6 +48,7 @@ def log(poses: Array) -> Array:
         along = np.cos(half) / np.sinc(half / np.pi)
         x, y = translation.T
         return np.column_stack([along * x + half * y, along * y - half * x, 2 * half])
+    from scipy.spatial.transform import Rotation
     turn = Rotation.from_matrix(poses[:, :3, :3]).as_rotvec()
     angle = np.maximum(np.linalg.norm(turn, axis=1, keepdims=True), 1e-4)
     once = np.cross(turn, translation)

@@ -53,6 +53,12 @@ class Anchoring:
         return bool(self.localisers) and self.localisers[0].status == Status.TRACKING
 
     @property
+    def gives_fixes(self) -> bool:
+        """Whether the graph needs the poses held here. Model alignment measures them better."""
+        return self._config.prior.mesh_use == 'joint' or any(
+            each.status == Status.TRACKING and not each.prior.is_object for each in self.localisers)
+
+    @property
     def is_placed(self) -> bool:
         """Whether a pose in the map frame means anything yet. Only a prior map is waited for."""
         return self.has_guess or not self.localisers or self.localisers[0].prior.is_object

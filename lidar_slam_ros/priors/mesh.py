@@ -53,6 +53,15 @@ class MeshSurface:
         planes[:, VARIANCE] = 2 * self.noise_m**2
         return Matches(point[kept], planes)
 
+    def blocks(self, origin: Array, xyz: Array) -> bool:
+        """Tell whether more rays to the points pass through the mesh than end on it."""
+        rays = xyz - origin
+        ranges = np.linalg.norm(rays, axis=1)
+        rays = np.hstack([np.broadcast_to(origin, rays.shape), rays / ranges[:, None]])
+        beyond = ranges - self._scene.cast_rays(self._open3d.core.Tensor(rays.astype(np.float32)),
+                                                nthreads=1)['t_hit'].numpy()
+        return bool((beyond > 1.0).sum() > (np.abs(beyond) <= 1.0).sum())
+
     def sample(self, spacing_m: float, most: int) -> Array:
         """Return random points on the surface, about `spacing_m` apart."""
         a, b, c = self._corners.transpose(1, 0, 2)

@@ -90,11 +90,13 @@ class Search:
         return near or rivals
 
     def _passes(self, fit: Fit, overlap: float) -> bool:
-        found = fit.agreement
+        found, surface = fit.agreement, self._prior.surface
         # A map should explain much of the view, but an object only what is near it.
         return (fit.count >= max(_LEAST_ON_PRIOR, overlap * fit.covered)
                 and (self._prior.is_object or fit.count >= 0.4 * len(self._xyz))
-                and found.faces_fit(overlap) and found.strength >= _LEAST_STRENGTH)
+                and found.faces_fit(overlap) and found.strength >= _LEAST_STRENGTH
+                and not (isinstance(surface, MeshSurface) and surface.blocks(
+                    fit.pose[:3, 3], rigid.transform(fit.pose, self._xyz))))
 
     def _ranked(self, fits: list[Fit], guess: Array | None) -> list[Fit]:
         """Return those that pass, best first. Some wall or crate fits a part of any object."""
