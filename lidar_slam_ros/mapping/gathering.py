@@ -16,7 +16,7 @@ from lidar_slam_ros.records import Array, Motion, TrackedScan
 _LEAST_INTERVAL_S = 0.95  # A spinning planar scanner needs a second to see all round.
 _MOST_SCANS = 30
 _INITIAL_KEYFRAMES = 5  # A longer rest adds nothing more until it ends.
-_LEAST_COVARIANCE = np.diag(np.repeat([3e-4**2, 1e-5**2], 3))
+_LEAST_COVARIANCE = np.diag(np.repeat([3e-4**2, 4e-5**2], 3))
 
 
 @dataclass(frozen=True, slots=True)

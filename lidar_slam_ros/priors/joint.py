@@ -15,7 +15,7 @@ _LEAST_WEIGHT, _MOST_WEIGHT, RAMP_ITERATIONS = 0.1, 40.0, 4
 _LEAST_NORMALISER = 100
 _LEAST_MATCHES = 50
 _HUBER_SIGMAS, _OUTLIER_SIGMAS = 1.5, 4.0
-_SHARED_M = 0.01  # By which a whole surface of a prior may be off.
+_SHARED_M = 0.006  # By which a whole surface of a prior may be off.
 _SWELL_M = 0.02
 _NO_DOUBT = np.zeros((6, 6))
 
