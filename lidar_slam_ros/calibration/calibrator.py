@@ -44,6 +44,7 @@ class Calibrator:
         self._turns = LidarTurns()
         self._reviewed_ns: int | None = None
         self._mended_ns = 0
+        self._joint_speeds = math.inf, 0.0  # The least and the most so far.
         self.latency_s = 0.0  # Beyond actuator.latency_s.
         self.joint_axis: Array | None = None  # In the mount frame, if the joint's zero can be set.
         self.changed: set[str] = set()
@@ -61,6 +62,9 @@ class Calibrator:
         rate = None
         if features.joint_rate is not None:
             self.joint_axis = features.joint_axis
+            speed = math.hypot(*features.joint_rate)
+            least, most = self._joint_speeds
+            self._joint_speeds = min(speed, least), max(speed, most)
             rate = body_from_mount[:3, :3] @ features.joint_rate
             if self.latency_s:
                 attitude = attitude @ rigid.exp(self.latency_s * rate)
@@ -131,7 +135,8 @@ class Calibrator:
         if settings.time_offset and self._proves('time_offset', fitted.offset_s, sigmas[OFFSET]):
             model = replace(model, offset_s=fitted.offset_s)
         # A joint that spins evenly shows its latency only as a zero.
-        if settings.encoder_latency and windows.per_latency.any() and self._proves(
+        is_uneven = self._joint_speeds[0] < 0.7 * self._joint_speeds[1]
+        if settings.encoder_latency and is_uneven and self._proves(
                 'latency', fitted.latency_s - before.latency_s, sigmas[LATENCY]):
             model = replace(model, latency_s=fitted.latency_s)
         if settings.rotation:

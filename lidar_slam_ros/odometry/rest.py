@@ -101,7 +101,7 @@ class Rest:
             return None
         local_map.learn_noise(alignment.matches)
         is_jointed = features.joint_rate is not None and alignment.fitness > 0.3 and (
-            not len(self.tracker.blind))
+            not (len(self.tracker.blind) or self.tracker.sees_little))
         seen_turn = alignment.correction[3:6] + lidar_only(alignment)[0][3:]
         return self.tracker.keep(Step(
             sweep, self._imu.inform(replace(self._start, stamp_ns=sweep.end_ns)),

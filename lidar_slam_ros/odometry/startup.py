@@ -17,6 +17,7 @@ from lidar_slam_ros.records import Array
 
 _REST_WINDOW_S, _MOVING_WINDOW_S = 0.45, 1.0
 _LONGEST_VIEW_S = 2.0
+_SLICES_A_VIEW = 5  # A sparse multi-beam LiDAR may need two or three scans.
 _FASTEST_M_S = 30.0
 _GOOD_FITNESS = 0.5
 _STRAIGHTENED_SIGMAS = np.repeat([0.02, 0.002, 0.03, 0.01, 0.1, 0.002, 0.1], 3)
@@ -70,6 +71,7 @@ class Startup:
         if self._may_rest:
             rest = Rest(self._config, self._first_state(self._mean_force(), 0.003, 0.003),
                         self._imu_at_rest)
+            rest.tracker.sees_little = self._view >= _SLICES_A_VIEW
             steps = [rest.hold(sweep, tested=True) for sweep in self.sweeps]
             return rest, [step for step in steps if step is not None]
         if not final and (self._duration_s < _MOVING_WINDOW_S or len(self.sweeps) < 3 * self._view):
@@ -170,6 +172,7 @@ class Startup:
 
     def _replay(self, state: eskf.State) -> tuple[Tracker, list[Step]]:
         tracker = Tracker(self._config, state)
+        tracker.sees_little = self._view >= _SLICES_A_VIEW
         if self._view > 1:
             # Dead reckoning was fitted to these views, and is better than one thin view's map.
             seeded = max(len(self.sweeps) // self._view - 1, 1) * self._view

@@ -52,6 +52,7 @@ class Tracker:
         self._config = config
         self._twist: Array | None = None  # Between the last two scans, on the odom frame's axes.
         self.slack = 1.0  # The factor on the IMU's noise that recent surprises call for.
+        self.sees_little = False  # One scan is a slice of the view, as a planar scanner's is.
         self.state = state
         self.map = FeatureMap(config.odometry.max_voxels)
         self._usual_fitness = 0.0
@@ -105,7 +106,8 @@ class Tracker:
             state = aided
         return self.keep(Step(
             best.sweep, state, world, normals, alignment.fitness, self._blind, best.drift,
-            overruled=sweep.imu is not None and best.sweep.imu is None, seen_turn=best.beyond[3:]))
+            overruled=sweep.imu is not None and best.sweep.imu is None,
+            seen_turn=None if self.sees_little else best.beyond[3:]))
 
     def _best_attempt(self, sweep: Sweep) -> _Attempt:
         """Trust the IMU as its noise says, or failing that less, or failing that not at all."""
@@ -119,7 +121,7 @@ class Tracker:
         if looser.alignment.fitness > best.alignment.fitness:
             best, self.slack = looser, wanted
         # Where the scans leave a motion unseen, a doubtful IMU is still better than none.
-        if self._is_fine(best) or len(self._blind):
+        if self._is_fine(best) or len(self._blind) or self.sees_little:
             return best
         state = self.state
         if self._twist is not None:
@@ -130,8 +132,9 @@ class Tracker:
             1.15 * best.alignment.fitness, _DOUBTFUL_FIT * self._usual_fitness) else best
 
     def _is_fine(self, attempt: _Attempt) -> bool:
+        # How well a slice fits depends on where it points, and says little of the IMU.
         return attempt.surprise < _SURPRISE and (
-            attempt.alignment.fitness >= _DOUBTFUL_FIT * self._usual_fitness)
+            self.sees_little or attempt.alignment.fitness >= _DOUBTFUL_FIT * self._usual_fitness)
 
     def _attempt(self, state: eskf.State, sweep: Sweep, slack: float) -> _Attempt:
         imu = sweep.imu
