@@ -91,7 +91,11 @@ class LoopClosure:
 
     def finish(self) -> Correction | None:
         """Return the graph's solution, if it is worth more than the corrections so far."""
-        if not (self._graph or self._unsolved_loops or self._unsolved_fixes) or (
+        # Loops that all agree with the map would move nothing, and GTSAM is large to load.
+        is_off = any(math.dist((self.poses[loop.older] @ loop.older_from_newer)[:3, 3],
+                               self.poses[loop.newer, :3, 3]) > _WORTH_SAVING_M
+                     for loop in self._unsolved_loops)
+        if not (self._graph or is_off or self._unsolved_fixes) or (
                 graph := self._solve([], reshape=self.shapes is not None)) is None:
             return None
         poses = graph.poses()

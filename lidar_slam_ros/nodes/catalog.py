@@ -12,8 +12,8 @@ NODES = ('scan_registration', 'eskf_odometry', 'localizability_monitor', 'loam_m
 # Started only on request, by the launch argument or the flag of `live` that has the node's name.
 OPTIONAL_NODES = {'local_occupancy': 'Also publish the occupancy round the robot'}
 
-# These carry megabyte messages. The shared memory for that would cost each other node 32 MB.
-LARGE_CLOUD_NODES = ('scan_registration', 'loam_mapping', 'local_occupancy')
+# These carry megabyte messages often. The shared memory for that would cost each other node 32 MB.
+LARGE_CLOUD_NODES = ('scan_registration', 'local_occupancy')
 
 # Each has a launch argument, NAME_topic, with _ for any /.
 OUTSIDE_TOPICS = {
