@@ -48,7 +48,8 @@ def flown(tmp_path_factory):
                             'vision_pose': PoseStamped, '/clock': Clock}.items():
             graph.record(kind, topic)
         remap = '--remap=points:=/velodyne_points'
-        play = graph.command('play', folder / 'room' / 'bag', remap, '--wait-for-nodes')
+        play = graph.command('play', folder / 'room' / 'bag', remap, '--wait-for-nodes',
+                             f'--wait={PATIENCE_S}')
         live = graph.command('live', f'--out={folder / "out"}', remap,
                              *(f'--set={setting}' for setting in SETTINGS))
         config = load_config(None, SETTINGS)

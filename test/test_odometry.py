@@ -247,3 +247,13 @@ def test_the_imu_buffer_is_read_whole_while_another_thread_adds():
             adding.result()
     finally:
         sys.setswitchinterval(interval_s)
+
+
+def test_every_span_round_a_gap_has_a_reading_for_each_stamp():
+    buffer = ImuBuffer(Config().imu)
+    for tick in (*range(100), *range(300, 400)):
+        buffer.add(ImuSample(tick * 5_000_000, 'imu', (0, 0, 9.8), (0, 0, 1e-3)))
+    spans = [buffer.span(start_ns, start_ns + 100_000_000)
+             for start_ns in range(0, 1_900_000_000, 7_000_000)]
+    assert None in spans and spans[-1] is not None
+    assert all(len(span.stamps_ns) == len(span.readings) for span in spans if span)

@@ -127,7 +127,7 @@ class ImuBuffer:
         history, first, last = np.searchsorted(
             stamps, (start_ns - _NOISE_SPAN_NS, start_ns, end_ns))
         first, end = max(first - 1, 0), min(last + 1, len(stamps))
-        history = max(min(history, end - 12), 0)
+        history = max(min(history, end - 12, first), 0)
         if end - first < 1:
             return None
         if not self.force_scale:
