@@ -61,6 +61,7 @@ $(VENV_STAMP): tools/system_packages.sh
 
 $(VENV)/.stamp-package: $(VENV_STAMP) $(METADATA)
 	$(INSTALL) --editable .
+	$(BIN)/python -m compileall -q lidar_slam_ros
 	@touch $@
 
 $(VENV)/.stamp-test: $(VENV_STAMP) setup.py | setup

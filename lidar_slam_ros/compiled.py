@@ -4,18 +4,22 @@ import hashlib
 import os
 import tempfile
 from collections.abc import Callable
-from functools import cache
+from functools import cache, wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
 
 Function = TypeVar('Function', bound=Callable[..., Any])
 
 # All of fastmath but the promise of no NaN or infinity, which raw scans break.
 _OPTIONS: dict[str, Any] = {'fastmath': {'contract', 'reassoc', 'arcp', 'nsz'},
-                            'error_model': 'numpy'}
+                            'error_model': 'numpy', 'no_cfunc_wrapper': True}
 _NO_ALLOCATION: dict[str, Any] = {'_nrt': False}
+_KERNELS: list[Any] = []
 
 
 @cache
@@ -40,6 +44,29 @@ def cache_folder() -> Path:
     return folder
 
 
+class _QuickCache(FunctionCache):
+    """Loads machine code without first setting up the compiler, which takes 0.4 s and 60 MB."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        rtsys.initialize(target_context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
+
+    def signatures(self, codegen: Any) -> list[Any]:
+        """Return those that have been compiled for this processor."""
+        return [key[0] for key in self._cache_file._load_index()
+                if key == self._index_key(key[0], codegen)]
+
+
+def load_kernels(*packages: str) -> None:
+    """Load from disk what the imported kernels of some subpackages were compiled to before."""
+    import numpy.ma  # noqa: F401  Numba would import it in the first call.
+    for compiled in _KERNELS:
+        if compiled.py_func.__module__.split('.')[1] in packages and not compiled.signatures:
+            for signature in compiled._cache.signatures(compiled.targetctx.codegen()):
+                compiled.compile(signature)
+
+
 def inner(function: Function) -> Function:
     """Compile a helper of kernels, which may not allocate, into each of its callers.
 
@@ -53,6 +80,31 @@ def kernel(function: Function) -> Function:
     previous = numba.config.CACHE_DIR  # type: ignore[attr-defined]
     numba.config.CACHE_DIR = str(cache_folder())  # type: ignore[attr-defined]
     try:
-        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+        compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+        compiled._cache = _QuickCache(function)
+        _KERNELS.append(compiled)
+        return cast(Function, compiled)
     finally:
         numba.config.CACHE_DIR = previous  # type: ignore[attr-defined]
+
+
+def kernel_of(signature: str) -> Callable[[Function], Function]:
+    """Make a kernel that is compiled for one signature alone, to which arguments are converted.
+
+    A plain kernel is compiled anew for each mix of strided, contiguous and read-only arrays.
+    """
+    def decorate(function: Function) -> Function:
+        compiled: Any = kernel(function)
+
+        @wraps(function)
+        def call(*arguments: Any) -> Any:
+            if compiled._can_compile:
+                with global_compiler_lock:
+                    if compiled._can_compile:
+                        compiled.compile(signature)
+                        compiled.disable_compile()
+            return compiled(*arguments)
+
+        return cast(Function, call)
+
+    return decorate

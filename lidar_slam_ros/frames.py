@@ -1,5 +1,6 @@
 """The frame tree, and the sensor rig that is read from it."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,8 +17,8 @@ def pose_of(edge: FrameTransform) -> Array:
 
 def is_valid(edge: FrameTransform) -> bool:
     """Tell whether an edge holds a pose."""
-    length = sum(part * part for part in edge.quaternion_xyzw)
-    return 0.5 < length < 2 and abs(sum(edge.translation)) < 1e9 and edge.parent != edge.child
+    length = math.hypot(*edge.quaternion_xyzw)
+    return 0.7 < length < 1.4 and abs(sum(edge.translation)) < 1e9 and edge.parent != edge.child
 
 
 class FrameTree:

@@ -1,23 +1,34 @@
 """Running the pipeline over a recording."""
 
-import queue
+import mmap
+import os
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 from lidar_slam_ros.checkpoints import Checkpoints
+from lidar_slam_ros.compiled import load_kernels
 from lidar_slam_ros.config import Config
 from lidar_slam_ros.errors import InputError
 from lidar_slam_ros.io.recording import Recording, open_recording
 from lidar_slam_ros.io.trajectory import read_tum
 from lidar_slam_ros.pipeline import Pipeline
-from lidar_slam_ros.records import Features, PlanarScan, PointCloud, SensorRecord
+from lidar_slam_ros.records import (
+    Features,
+    PlanarScan,
+    PointCloud,
+    SensorRecord,
+    StageLog,
+    TrackedScan,
+)
+from lidar_slam_ros.relay import Relay, can_fork
 from lidar_slam_ros.results import check_writable, write_results
 from lidar_slam_ros.warmup import warm_up
 
-Item = TypeVar('Item')
+if TYPE_CHECKING:
+    from lidar_slam_ros.mapping.stage import LoamMapping
 
 
 def run_recording(
@@ -27,7 +38,8 @@ def run_recording(
         progress: Callable[[int, int], object] = lambda done, total: None) -> dict[str, Any]:
     """Process a recording, write the results to `out`, and return the summary.
 
-    Setting `stop` ends the reading early, and what has been computed is written.
+    Setting `stop` ends the reading early, and what has been computed is written. More than one
+    core is used only on Linux, and by a program that has no other threads.
     """
     if odometry_only and (config.prior.map_path or config.prior.mesh_path):
         raise InputError('A prior is used by mapping, which --odometry-only skips. Leave one out.')
@@ -37,75 +49,69 @@ def run_recording(
         check_writable(out)
         warm_up(announce, load=False)
         start_s = time.monotonic()
-        pipeline = Pipeline(config, source.static_transforms(), source.has_imu, odometry_only)
+        pipeline = Pipeline(config, source.static_transforms(), source.has_imu, odometry_only=True)
         pipeline.registration.add_description(source.robot_description())
-        stream = pipeline.register(_watched(source, stop, progress))
-        checkpoints = Checkpoints(out)
-        pipeline.estimate(_checkpointed(_read_ahead(stream) if threads > 1 else stream, pipeline,
-                                        checkpoints))
+        checkpoints, watch = Checkpoints(out), _Watch(source, stop, progress)
+        cores = threads if can_fork() else 1
+        with Relay(cores, pipeline.logs, watch.tend) as relay:
+            records = _loaded(watch.records(pipeline.logs))
+            scans = pipeline.track(relay.ahead(pipeline.register(records),
+                                               lambda record: isinstance(record, Features)))
+            # While the first link reads, and once for both of the others.
+            load_kernels('geometry', 'matching', 'odometry', 'localizability')
+            if not odometry_only:
+                scans = relay.ahead(scans)
+                scans = _checkpointed(scans, pipeline.add_backend(config).mapping, checkpoints)
+            pipeline.map(scans)
+        warnings = pipeline.logs['source'].warnings
         facts = {'input': recording.absolute().name, 'topics': source.topics,
                  'interrupted': stop.is_set(), 'wall_s': time.monotonic() - start_s,
-                 'warnings': list(source.warnings)}
+                 'warnings': list(warnings)}
     if not pipeline.stamps_ns:
         if stop.is_set():
             raise KeyboardInterrupt
-        causes = [pipeline.registration.problem, *source.warnings, *pipeline.notices().warnings]
+        causes = [pipeline.logs['registration'].facts['problem'], *warnings,
+                  *pipeline.notices().warnings]
         raise InputError(f'No scan of {recording} could be used. ' + ' '.join(filter(None, causes)))
     if stop.is_set():
-        facts['warnings'] = [*source.warnings, 'The run was interrupted, so the results cover '
+        facts['warnings'] = [*warnings, 'The run was interrupted, so the results cover '
                              'only the first part of the recording.']
-    return write_results(out, pipeline, config, facts, true_trajectory, checkpoints)
+    return write_results(out, pipeline, config, facts, true_trajectory, checkpoints, cores)
 
 
-def _checkpointed(stream: Iterable[Item], pipeline: Pipeline,
-                  checkpoints: Checkpoints) -> Iterator[Item]:
-    for item in stream:
-        yield item
-        if pipeline.backend is not None and isinstance(item, Features):
-            checkpoints.offer(pipeline.backend.mapping)
+def _loaded(records: Iterator[SensorRecord]) -> Iterator[SensorRecord]:
+    """Load the first stage's kernels where it runs, and before its clock does."""
+    load_kernels('registration')
+    yield from records
 
 
-def _watched(source: Recording, stop: threading.Event,
-             progress: Callable[[int, int], object]) -> Iterator[SensorRecord]:
-    scans = 0
-    for record in source.records():
-        yield record
-        if isinstance(record, PointCloud | PlanarScan):
-            scans += 1
-            progress(scans, source.scan_count)
-            if stop.is_set():
-                return
+def _checkpointed(scans: Iterator[TrackedScan], mapping: 'LoamMapping',
+                  checkpoints: Checkpoints) -> Iterator[TrackedScan]:
+    for scan in scans:
+        yield scan
+        checkpoints.offer(mapping)
 
 
-def _read_ahead(stream: Iterable[Item]) -> Iterator[Item]:
-    """Yield the same items, computed on another thread and handed over a scan at a time."""
-    batches: queue.Queue[list[Item] | BaseException | None] = queue.Queue(maxsize=8)
-    abandoned = threading.Event()
+class _Watch:
+    """Tells the caller how far the reading is, and the reader when to stop, across processes."""
 
-    def produce() -> None:
-        batch = []
-        try:
-            for item in stream:
-                batch.append(item)
-                if isinstance(item, Features) or len(batch) > 1000:
-                    batches.put(batch)
-                    batch = []
-                    if abandoned.is_set():
-                        return
-            batches.put(batch)
-            batches.put(None)
-        except BaseException as error:
-            batches.put(error)
+    def __init__(self, source: Recording, stop: threading.Event,
+                 progress: Callable[[int, int], object]) -> None:
+        self._source, self._stop, self._progress = source, stop, progress
+        self._caller = os.getpid()
+        self._shared = memoryview(mmap.mmap(-1, 16)).cast('q')  # Scans read; whether to stop.
 
-    producer = threading.Thread(target=produce, daemon=True)
-    producer.start()
-    try:
-        while (batch := batches.get()) is not None:
-            if isinstance(batch, BaseException):
-                raise batch
-            yield from batch
-    finally:
-        abandoned.set()
-        while not batches.empty():
-            batches.get()
-        producer.join()
+    def records(self, logs: dict[str, StageLog]) -> Iterator[SensorRecord]:
+        logs['source'] = StageLog(warnings=self._source.warnings)
+        for record in self._source.records():
+            yield record
+            if isinstance(record, PointCloud | PlanarScan):
+                self._shared[0] += 1
+                self.tend()
+                if self._shared[1]:
+                    return
+
+    def tend(self) -> None:
+        if os.getpid() == self._caller:
+            self._progress(self._shared[0], self._source.scan_count)
+            self._shared[1] = self._stop.is_set()

@@ -1,18 +1,16 @@
 """The stages in order, in one process. Nothing is dropped for time, and every run is the same."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from time import thread_time
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lidar_slam_ros.backend import Backend
 from lidar_slam_ros.config import Config
 from lidar_slam_ros.io.trajectory import Trajectory
 from lidar_slam_ros.notices import Notices
-from lidar_slam_ros.odometry.stage import EskfOdometry, Estimate
+from lidar_slam_ros.odometry.stage import EskfOdometry
 from lidar_slam_ros.records import (
-    Array,
     Features,
     FrameTransform,
     ImuSample,
@@ -21,16 +19,25 @@ from lidar_slam_ros.records import (
     PointCloud,
     RangeSample,
     SensorRecord,
+    StageLog,
+    TrackedScan,
 )
 from lidar_slam_ros.registration.stage import ScanRegistration
 
+if TYPE_CHECKING:
+    from lidar_slam_ros.backend import Backend
+
 Registered = Features | ImuSample | RangeSample
 
+_SERIES = ('stamp_ns', 'odom_from_base', 'velocity', 'gyro_bias', 'accel_bias')
 _FIRST_IMU_WAIT_NS = 10_000_000_000  # Nobody waits for the poses of a recording.
 
 
 class Pipeline:
-    """`estimate(register(records))` runs it. The two halves may be on different threads."""
+    """`map(track(register(records)))` runs it.
+
+    The three may run in processes of their own, so all that the first two find is in `logs`.
+    """
 
     def __init__(self, config: Config, static_transforms: Iterable[FrameTransform] = (),
                  has_imu: bool = True, odometry_only: bool = False) -> None:
@@ -38,17 +45,42 @@ class Pipeline:
         self.odometry = EskfOdometry(config)
         self.odometry.uses_imu &= has_imu
         self.odometry.first_imu_wait_ns = _FIRST_IMU_WAIT_NS
-        self.backend = None if odometry_only else Backend(config)
-        self._notices = Notices()
         for edge in static_transforms:
-            self._add_transform(edge)
-        self.timings_ms: dict[str, list[float]] = defaultdict(list)
-        self.stamps_ns: list[int] = []
-        self.series: dict[str, list[Array]] = defaultdict(list)
+            self.registration.mount.add_transform(edge)
+            self.odometry.tree.add(edge)
+        self.logs: dict[str, StageLog] = {}
+        self._untimed_s = 0.0  # Spent on scans that the odometry has yet to give back.
+        self.backend: Backend | None = None
+        if not odometry_only:
+            self.add_backend(config)
+
+    def add_backend(self, config: Config) -> 'Backend':
+        """Add the stages after the odometry."""
+        from lidar_slam_ros.backend import Backend  # Slow to import.
+        self.backend = Backend(config)
+        return self.backend
+
+    @property
+    def series(self) -> dict[str, list[Any]]:
+        """What the odometry gave at each scan, by the names in _SERIES."""
+        return self.logs['odometry'].series
+
+    @property
+    def stamps_ns(self) -> list[int]:
+        """The stamps of the scans that were tracked."""
+        return self.series['stamp_ns']
+
+    @property
+    def timings_ms(self) -> dict[str, list[float]]:
+        """Each stage's CPU time for each scan."""
+        return {name: log.timings_ms for name in ('registration', 'odometry', 'mapping')
+                if (log := self.logs.get(name)) and log.timings_ms}
 
     def register(self, records: Iterable[SensorRecord]) -> Iterator[Registered | FrameTransform]:
         """Replace the scans in a stream by their features."""
         stage, spent_s = self.registration, 0.0
+        log = self.logs['registration'] = StageLog(notes=stage.notices.notes,
+                                                   warnings=stage.notices.warnings)
         known_frames: set[str] = set()
         for record in records:
             if isinstance(record, ImuSample):
@@ -68,17 +100,25 @@ class Pipeline:
                 if stage.has_ended:
                     break
                 done = stage.drain()
-                spent_s = self._clock('registration', spent_s + thread_time() - start_s, len(done))
+                spent_s = _clock(log, spent_s + thread_time() - start_s, len(done))
                 yield from done
             else:
                 yield record
         start_s = thread_time()
         done = stage.drain(final=True)
-        self._clock('registration', spent_s + thread_time() - start_s, len(done))
+        _clock(log, spent_s + thread_time() - start_s, len(done))
+        log.facts.update(scans_in=stage.scans_in, problem=stage.problem)
         yield from done
 
     def estimate(self, stream: Iterable[Registered | FrameTransform]) -> None:
         """Run the stages after registration to the end of the stream."""
+        self.map(self.track(stream))
+
+    def track(self, stream: Iterable[Registered | FrameTransform]) -> Iterator[TrackedScan]:
+        """Run the odometry."""
+        notices = self.odometry.notices
+        log = self.logs['odometry'] = StageLog(notes=notices.notes, warnings=notices.warnings,
+                                               series={name: [] for name in _SERIES})
         for record in stream:
             if isinstance(record, ImuSample):
                 self.odometry.add_imu(record)
@@ -88,8 +128,18 @@ class Pipeline:
                 self.odometry.add_range(record)
             else:
                 self.odometry.add_features(record)
-                self._track(final=False)
-        self._track(final=True)
+                yield from self._drain(log, final=False)
+        yield from self._drain(log, final=True)
+        log.facts.update(self.odometry.facts())
+
+    def map(self, scans: Iterable[TrackedScan]) -> None:
+        """Run the stages after the odometry, if there are any, to the end of the scans."""
+        log = self.logs['mapping'] = StageLog()
+        for scan in scans:
+            if self.backend is not None:
+                start_s = thread_time()
+                self.backend.add(scan)
+                _clock(log, thread_time() - start_s, 1)
         if self.backend is not None:
             self.backend.finish()
 
@@ -101,38 +151,29 @@ class Pipeline:
     def notices(self) -> Notices:
         """Return what all the stages have to say."""
         merged = Notices()
-        for notices in (self.registration.notices, self.odometry.notices, self._notices,
-                        *(self.backend.notices() if self.backend else ())):
+        for name in ('registration', 'odometry'):
+            merged.extend(self.logs[name].notes, self.logs[name].warnings)
+        for notices in self.backend.notices() if self.backend else ():
             merged.extend(notices.notes, notices.warnings)
         return merged
 
-    def _add_transform(self, edge: FrameTransform) -> None:
-        self.registration.mount.add_transform(edge)
-        self.odometry.tree.add(edge)
-
-    def _track(self, final: bool) -> None:
+    def _drain(self, log: StageLog, final: bool) -> Iterator[TrackedScan]:
         if problem := self.odometry.problem:
             # In a recording the transform will never come, and a guess could be silently wrong.
-            self._notices.warn(f'{problem} The IMU was not used.')
+            self.odometry.notices.warn(f'{problem} The IMU was not used.')
             self.odometry.uses_imu = False
         start_s = thread_time()
         estimates = self.odometry.drain(final)
-        self._clock('odometry', thread_time() - start_s, len(estimates))
+        self._untimed_s = _clock(log, self._untimed_s + thread_time() - start_s, len(estimates))
         for estimate in estimates:
-            self._record(estimate)
-            if self.backend is not None:
-                start_s = thread_time()
-                self.backend.add(estimate.scan)
-                self._clock('mapping', thread_time() - start_s, 1)
+            state, motion = estimate.state, estimate.scan.motion
+            for name, value in zip(_SERIES, (state.stamp_ns, motion.odom_from_base, motion.velocity,
+                                             state.gyro_bias, state.accel_bias), strict=True):
+                log.series[name].append(value)
+            yield estimate.scan
 
-    def _record(self, estimate: Estimate) -> None:
-        self.stamps_ns.append(estimate.state.stamp_ns)
-        self.series['odom_from_base'].append(estimate.scan.motion.odom_from_base)
-        self.series['velocity'].append(estimate.scan.motion.velocity)
-        self.series['gyro_bias'].append(estimate.state.gyro_bias)
-        self.series['accel_bias'].append(estimate.state.accel_bias)
 
-    def _clock(self, stage: str, spent_s: float, scans: int) -> float:
-        """Share CPU time among the scans that it finished, and return what is left over."""
-        self.timings_ms[stage] += [1e3 * spent_s / max(scans, 1)] * scans
-        return 0.0 if scans else spent_s
+def _clock(log: StageLog, spent_s: float, scans: int) -> float:
+    """Share CPU time among the scans that it finished, and return what is left over."""
+    log.timings_ms.extend([1e3 * spent_s / max(scans, 1)] * scans)
+    return 0.0 if scans else spent_s

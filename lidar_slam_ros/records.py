@@ -1,6 +1,6 @@
 """The records that sensors and stages exchange. Poses are 4x4 matrices, units are SI."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, ClassVar
 
@@ -186,3 +186,14 @@ class Correction:
 
     loops: list[Loop]
     grid_from_base: Array  # (n, 4, 4); empty if no keyframe has to move.
+
+
+@dataclass(frozen=True, slots=True)
+class StageLog:
+    """What a stage of an offline run leaves behind, wherever it ran."""
+
+    facts: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    timings_ms: list[float] = field(default_factory=list)  # CPU time a scan.
+    series: dict[str, list[Any]] = field(default_factory=dict)  # An entry a scan.

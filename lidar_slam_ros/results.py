@@ -5,27 +5,22 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lidar_slam_ros import __version__
-from lidar_slam_ros.backend import Backend
 from lidar_slam_ros.checkpoints import Checkpoints
 from lidar_slam_ros.config import Config
 from lidar_slam_ros.errors import InputError
-from lidar_slam_ros.evaluation.metrics import Comparison, compare
-from lidar_slam_ros.evaluation.report import LocalizabilityTrack, ReportData, write_report
+from lidar_slam_ros.evaluation.metrics import compare
 from lidar_slam_ros.io.atomic import write_text
-from lidar_slam_ros.io.clouds import write_pcd
 from lidar_slam_ros.io.trajectory import Trajectory, write_tum
 from lidar_slam_ros.localizability.judge import State
-from lidar_slam_ros.localizability.table import write_table
 from lidar_slam_ros.mapping.levelling import Levelling
 from lidar_slam_ros.pipeline import Pipeline
-from lidar_slam_ros.records import Array
 
 
 def check_writable(folder: Path) -> None:
@@ -52,7 +47,8 @@ def _staged(folder: Path) -> Iterator[Path]:
 
 
 def write_results(folder: Path, pipeline: Pipeline, config: Config, facts: dict[str, Any],
-                  truth: Trajectory | None, checkpoints: Checkpoints) -> dict[str, Any]:
+                  truth: Trajectory | None, checkpoints: Checkpoints,
+                  cores: int) -> dict[str, Any]:
     """Write every file and return the summary. `facts` holds what only the host knows."""
     odometry, backend = pipeline.odometry_trajectory(), pipeline.backend
     if backend is None:
@@ -73,13 +69,9 @@ def write_results(folder: Path, pipeline: Pipeline, config: Config, facts: dict[
         write_tum(staging / 'trajectory.tum', trajectory)
         write_tum(staging / 'odometry.tum', odometry)
         if backend is not None:
-            xyz, intensity = backend.mapping.point_map()
-            summary['map_points'] = len(xyz)
-            write_pcd(staging / 'map.pcd', xyz, intensity)
-            write_table(staging / 'localizability.csv', backend.readings,
-                        trajectory.poses[:, :3, :3] @ odometry.poses[:, :3, :3].transpose(0, 2, 1))
-            write_report(staging / 'report.html',
-                         _report(pipeline, backend, summary, trajectory, xyz, comparison))
+            from lidar_slam_ros.map_results import write_map_results  # Slow to import.
+            with checkpoints.meanwhile(backend.mapping) if cores > 1 else nullcontext():
+                write_map_results(staging, pipeline, backend, summary, trajectory, comparison)
         elif (folder / 'map.pcd').exists():
             summary['warnings'].append('The map and the report in this folder are from an earlier '
                                        'run, since --odometry-only writes none.')
@@ -90,12 +82,11 @@ def write_results(folder: Path, pipeline: Pipeline, config: Config, facts: dict[
 
 
 def _summary(pipeline: Pipeline, trajectory: Trajectory, facts: dict[str, Any]) -> dict[str, Any]:
-    notices, rig, backend = pipeline.notices(), pipeline.odometry.rig, pipeline.backend
+    notices, backend = pipeline.notices(), pipeline.backend
     legs = np.diff(trajectory.poses[:, :3, 3], axis=0)
     return {
         'version': __version__, **facts,
-        'base_frame': rig and rig.base_frame,
-        'scans_in': pipeline.registration.scans_in,
+        'scans_in': pipeline.logs['registration'].facts['scans_in'],
         'scans_used': len(trajectory.stamps_ns),
         'keyframes': len(backend.mapping.keyframes) if backend else 0,
         'loops': len(backend.mapping.loops) if backend else 0,
@@ -103,35 +94,11 @@ def _summary(pipeline: Pipeline, trajectory: Trajectory, facts: dict[str, Any]) 
                            for state in State} if backend else {},
         'priors': {each.prior.name: each.status.value
                    for each in backend.mapping.anchoring.localisers} if backend else {},
-        'scans_by_source': dict(pipeline.odometry.scans_by_source),
-        'losses': pipeline.odometry.losses,
-        'imu_faults': {kind: n for kind, n in pipeline.odometry.imu.buffer.faults.items() if n},
-        'calibration': pipeline.odometry.calibration(),
-        'ranges_used': pipeline.odometry.anchors.ranging.used,
-        'ranges_rejected': pipeline.odometry.anchors.ranging.rejected,
+        **pipeline.logs['odometry'].facts,
         'duration_s': float(np.ptp(trajectory.stamps_ns)) * 1e-9,
         'length_m': float(np.linalg.norm(legs, axis=1).sum()),
         'timings_ms': {
             stage: {'mean': float(np.mean(times)), 'median': float(np.median(times)),
                     'p99': float(np.percentile(times, 99))}
-            for stage, times in pipeline.timings_ms.items() if times},
+            for stage, times in pipeline.timings_ms.items()},
         'notes': notices.notes, 'warnings': [*facts.get('warnings', ()), *notices.warnings]}
-
-
-def _report(pipeline: Pipeline, backend: Backend, summary: dict[str, Any], trajectory: Trajectory,
-            map_xyz: Array, comparison: Comparison | None) -> ReportData:
-    mapping = backend.mapping
-    before = (mapping.map_from_grid @ pipeline.odometry_trajectory().poses)[:, :3, 3]
-    series, inertial = pipeline.series, pipeline.odometry.uses_imu
-    return ReportData(
-        title=summary['input'], summary=summary, trajectory=trajectory, map_xyz=map_xyz,
-        speed=np.linalg.norm(series['velocity'], axis=1),
-        gyro_bias=np.array(series['gyro_bias']) if inertial else None,
-        accel_bias=np.array(series['accel_bias']) if inertial else None,
-        timings_ms={stage: np.array(times[-len(trajectory.stamps_ns):])
-                    for stage, times in pipeline.timings_ms.items()},
-        loops=mapping.loop_ends(),
-        uncorrected_xyz=before if mapping.loops else None,
-        comparison=comparison, localizability=LocalizabilityTrack(
-            np.array([reading.state for reading in backend.readings]),
-            np.array([reading.strengths for reading in backend.readings])))

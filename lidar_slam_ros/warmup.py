@@ -42,7 +42,9 @@ def _alone(path: Path) -> Iterator[None]:
 
 
 def _rehearse() -> None:
-    pipeline = Pipeline(Config.model_validate({'registration': {'target_points': 300}}))
+    config = Config.model_validate({'registration': {'target_points': 300},
+                                    'odometry': {'max_voxels': 20_000}})
+    pipeline = Pipeline(config)
     pipeline.estimate(pipeline.register(_flight_in_a_box()))
 
 

@@ -85,17 +85,19 @@ def test_driver_layout_on_any_clock(layout):
     for first_ns, order in (EPOCH_NS, '<'), (EPOCH_NS, '>'), (700 * 10**9, '<'), (10**8, '<'):
         decoder = ScanDecoder(Registration())
         for start_ns in range(first_ns, first_ns + 15 * 10**8, 10**8):
-            scan = decoder.decode(driver_cloud(layout, start_ns, order))
+            cloud = driver_cloud(layout, start_ns, order)
+            scan = decoder.decode(cloud)
             if LAYOUTS[layout][2]:
                 assert_times(scan, start_ns)
             else:
                 assert (scan.timed, scan.start_ns, scan.end_ns) == (False, start_ns, start_ns)
         assert len(decoder.warnings) == (not scan.timed)
         assert len(decoder.notes) == scan.timed
-        for column in scan.x, scan.y, scan.z, scan.time_s, scan.intensity:
-            assert column.dtype == np.float32 and column.flags.carray
+        for column in scan.x, scan.y, scan.z, scan.time_s:
+            assert column.dtype == np.float32
+        assert np.shares_memory(scan.x, cloud.points) == (order == '<')
         assert (scan.x.tolist(), scan.z[0], scan.intensity[0]) == ([1, 2, 3, 4], 3, 40)
-        assert scan.ring.dtype == np.int32
+        assert scan.ring.dtype == np.uint16
         assert scan.ring.tolist() == ([] if LAYOUTS[layout][1] < 20 else [0, 1, 2, 3])
 
 

@@ -6,8 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from lidar_slam_ros.geometry import eigen, rigid
-from lidar_slam_ros.geometry.surface_map import OFFSET, SCATTER, VARIANCE, SurfaceMap
+from lidar_slam_ros.geometry import eigen, rigid, small
+from lidar_slam_ros.geometry.surface_map import SurfaceMap
+from lidar_slam_ros.geometry.surface_matches import OFFSET, SCATTER, VARIANCE
 from lidar_slam_ros.geometry.sweep import transform_at_times
 from lidar_slam_ros.geometry.voxels import VoxelSet
 
@@ -135,7 +136,8 @@ def test_a_patch_is_the_direct_fit_of_its_points(turn, vertex):
     surfaces = SurfaceMap(cached_patches=64)
     for part in np.split(xyz, 2):
         surfaces.insert(part, centre)
-    (match,) = surfaces.match_planes((centre + 0.1 * axes[:, 2])[None], np.array([4.0]), 0.01)
+    (match,) = surfaces.match_planes((centre + 0.1 * axes[:, 2])[None], np.array([4.0]),
+                                     0.01).planes
     spreads, fitted = np.linalg.eigh(np.cov(xyz.T))
     assert match[VARIANCE] > 0 and match[SCATTER] == pytest.approx(spreads[0], rel=0.01)
     assert abs(match[:3] @ fitted[:, 0]) == pytest.approx(1, abs=1e-5)
@@ -147,18 +149,18 @@ def test_a_line_is_matched_as_two_planes_but_is_no_plane():
     centre, edges = np.array([3.0, -2, 1]), SurfaceMap()
     edges.insert(patch(centre, axes, (3, 0.005, 0.005), 500, np.random.default_rng(0)), centre)
     probe = centre + axes @ (0.5, 0.03, 0.04)
-    planes = edges.match_lines(probe[None], 0.01)
+    planes = edges.match_lines(probe[None], 0.01).planes
     assert planes[:, :3] @ axes[:, 0] == pytest.approx([0, 0], abs=0.01)
     assert np.hypot(*(planes[:, :3] @ probe - planes[:, OFFSET])) == pytest.approx(0.05, abs=0.002)
-    assert not edges.match_planes(probe[None], np.zeros(1), 0.01)[0, VARIANCE]
+    assert not len(edges.match_planes(probe[None], np.zeros(1), 0.01).point)
 
 
 def test_a_bush_and_empty_space_match_nothing():
     surfaces = SurfaceMap()
     surfaces.insert(np.random.default_rng(0).normal(0, 1, (30_000, 3)), np.zeros(3))
     probes = np.array([(0.1, 0.2, 0.3), (50, 0, 0)])
-    assert not surfaces.match_planes(probes, np.zeros(2), 0.02)[:, VARIANCE].any()
-    assert not surfaces.match_lines(probes, 0.02)[:, VARIANCE].any()
+    assert not len(surfaces.match_planes(probes, np.zeros(2), 0.02).point)
+    assert not len(surfaces.match_lines(probes, 0.02).point)
 
 
 def test_a_bounded_map_forgets_what_it_saw_longest_ago():
@@ -168,5 +170,45 @@ def test_a_bounded_map_forgets_what_it_saw_longest_ago():
         for each in (centre, centres[1]):
             surfaces.insert(patch(each, np.eye(3), (2, 2, 0.005), 600, random), each)
         assert surfaces.voxel_count <= 20_000
-    matched = surfaces.match_planes(centres[[0, 1, -1]], np.zeros(3), 0.01)[:, VARIANCE] > 0
-    assert matched.tolist() == [False, True, True]
+    assert surfaces.match_planes(centres[[0, 1, -1]], np.zeros(3), 0.01).point.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize('cached_patches', [1, 16, 1 << 14])
+def test_matches_in_a_batch_are_those_made_one_at_a_time(cached_patches):
+    # In a tiny cache, the patches of one batch take each other's rows.
+    random = np.random.default_rng(0)
+    rays = random.normal(size=(40_000, 3))
+    ball = 5 * rays / np.linalg.norm(rays, axis=1, keepdims=True) + random.normal(0, 0.005, 3)
+    batched, single = SurfaceMap(cached_patches=cached_patches), SurfaceMap()
+    for surfaces in (batched, single):
+        surfaces.insert(ball, np.zeros(3))
+    probes, wanted = 1.001 * ball[:700], random.random(700) < 0.8
+    probes[::50] = 100.0
+    found = batched.match_planes(probes, np.zeros(700), 0.005, wanted)
+    assert found.point.tolist() == [k for k in np.flatnonzero(wanted) if k % 50]
+    assert found.planes == pytest.approx(np.concatenate([
+        single.match_planes(probes[k:k + 1], np.zeros(1), 0.005).planes for k in found.point]))
+    assert np.abs((found.planes[:, :3] * ball[found.point]).sum(1)).min() > 4.95
+
+
+@seeded
+@given(turns, st.tuples(*[st.sampled_from([0, 1e-6, 1, 1.5, 30])] * 3))
+def test_jacobi_gives_orthogonal_vectors_for_repeated_values_too(turn, spreads):
+    axes = Rotation.from_rotvec(turn).as_matrix()
+    matrix = axes * spreads @ axes.T
+    values, vectors = eigen.decompose(matrix)
+    assert vectors.T @ vectors == pytest.approx(np.eye(3), abs=1e-12)
+    assert vectors * values @ vectors.T == pytest.approx(matrix, abs=1e-12)
+
+
+@seeded
+@given(st.integers(0, 1000), st.integers(1, 12))
+def test_the_small_kernels_agree_with_numpy(seed, size):
+    random = np.random.default_rng(seed)
+    matrix = random.normal(size=(size, size))
+    matrix[0, 0] *= size == 1  # So that a pivot must be sought.
+    assert small.inverse(matrix) == pytest.approx(np.linalg.inv(matrix), rel=1e-6, abs=1e-9)
+    values = random.integers(0, 5, 3 * size).astype(float)
+    assert [small.ranked(values.copy(), k) for k in range(len(values))] == sorted(values)
+    turn = random.normal(size=3)
+    assert small.rotation_of(*turn) == pytest.approx(Rotation.from_rotvec(turn).as_matrix())

@@ -83,8 +83,8 @@ def test_a_wrench_is_the_derivative_of_a_range_and_is_bounded_at_grazing_inciden
         return -(2 + normal @ step[:3]) / (normal @ Rotation.from_rotvec(step[3:]).apply(ray))
 
     numeric = [(range_m(1e-6 * axis) - range_m(-1e-6 * axis)) / 2e-6 for axis in np.eye(6)]
-    table = model.wrenches(np.array([range_m(np.zeros(6)) * ray, (100, 0, -0.1), (1, 1, 1)]),
-                           np.array([normal, Z, NONE]))
+    arms = np.array([range_m(np.zeros(6)) * ray, (100, 0, -0.1), (1, 1, 1)])
+    table = model.View.of(np.zeros(3), arms, np.array([normal, Z, NONE])).table
     assert table.shape[1] == 2
     assert table[:6, 0] == pytest.approx(numeric, abs=1e-6)
     assert np.linalg.norm(table[:3, 1]) == pytest.approx(1 / model.LEAST_INCIDENCE)

@@ -8,7 +8,7 @@ import pytest
 
 from lidar_slam_ros.errors import InputError
 from lidar_slam_ros.geometry import rigid
-from lidar_slam_ros.geometry.surface_map import OFFSET
+from lidar_slam_ros.geometry.surface_matches import OFFSET
 from lidar_slam_ros.io.session import SessionWriter, read_session
 from lidar_slam_ros.mapping.global_map import GlobalMap
 from lidar_slam_ros.mapping.stage import LoamMapping
@@ -77,7 +77,7 @@ def test_later_scans_change_only_a_mutable_initial_map(immutable, height_m):
     for x in (0, 40):
         whole.insert(rigid.pose(np.eye(3), (x, 0, 0.03)), floor, label, at_rest=False)
     planes = whole.features.surfaces.match_planes(np.array([(0, 0, -0.9), (40, 0, -0.9)]),
-                                                  np.ones(2), 0.02)
+                                                  np.ones(2), 0.02).planes
     assert planes[:, OFFSET] / planes[:, 2] + 0.9 == pytest.approx([height_m, 0.03], abs=0.002)
 
 

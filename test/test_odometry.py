@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 from lidar_slam_ros.config import Config, Imu
 from lidar_slam_ros.evaluation.metrics import interpolate
 from lidar_slam_ros.geometry import rigid
-from lidar_slam_ros.geometry.surface_map import MATCH_COLUMNS, OFFSET, VARIANCE
+from lidar_slam_ros.geometry.surface_matches import MATCH_COLUMNS, OFFSET, VARIANCE
 from lidar_slam_ros.mapping.ground_normals import GroundNormals
 from lidar_slam_ros.matching import residuals
 from lidar_slam_ros.matching.alignment import Scan
@@ -116,7 +116,7 @@ def test_both_forms_of_the_update_are_the_textbook_one():
 
 
 def test_the_scan_jacobian_is_that_of_a_moving_body():
-    random, count = np.random.default_rng(0), 40
+    random, count = np.random.default_rng(0), 150
     xyz, time_s = random.uniform(-10, 10, (count, 3)), random.uniform(-0.1, 0, count)
     planes = np.zeros((count, MATCH_COLUMNS))
     planes[:, :3] = Rotation.random(count, random_state=0).as_matrix()[:, 0]
@@ -130,9 +130,12 @@ def test_the_scan_jacobian_is_that_of_a_moving_body():
 
     world, origin = placed(np.zeros(eskf.SIZE)), state.odom_from_body[:3, 3].copy()
     numeric = numeric_jacobian(lambda e: (placed(e) * planes[:, :3]).sum(1), eskf.SIZE)
-    jacobian, residual, weight = residuals.linearise(world, origin, np.arange(count), planes,
-                                                     np.zeros((6, 6)))
-    information, gradient = residuals.normal_equations(jacobian, residual, weight, time_s)
+    jacobian, residual = residuals.linearise(world, origin, np.arange(count), planes)
+    doubt = np.cov(random.normal(size=(6, 20)))
+    information, gradient, weight = residuals.normal_equations(
+        jacobian, residual, np.arange(count), planes, time_s, doubt)
+    variance = 100 + (jacobian * (doubt @ jacobian)).sum(0)
+    assert weight == pytest.approx(1 / variance / (1 + residual**2 / 3.5**2 / variance) ** 2)
     chain = eskf.scan_jacobian(state)
     assert residual == pytest.approx((world * planes[:, :3]).sum(1) - planes[:, OFFSET])
     assert chain.T @ information @ chain == pytest.approx(numeric.T * weight @ numeric, abs=1e-6)

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from lidar_slam_ros.errors import InputError
 from lidar_slam_ros.records import FrameTransform, JointSample, Label, PlanarScan, PointCloud
 from lidar_slam_ros.registration.encoder import Encoder
-from lidar_slam_ros.registration.lines import guess_rings
+from lidar_slam_ros.registration.lines import guess_line_count
 from lidar_slam_ros.registration.stage import ScanRegistration
 from lidar_slam_ros.settings import load_config
 
@@ -104,7 +104,7 @@ def test_a_cloud_with_no_lines_is_labelled_by_shape():
     scan = cloud(fields=())
     rays = np.random.default_rng(0).normal(size=(len(scan.points), 3))
     scan.points['x'], scan.points['y'], scan.points['z'] = rays.T * to_walls(rays)
-    assert guess_rings(*(scan.points[axis] for axis in 'xyz')) is None
+    assert guess_line_count(*(scan.points[axis] for axis in 'xyz')) == 0
     features = features_of([scan])
     mid_wall = off_walls(features.xyz)[:, 1] > 1.5
     assert np.isin(features.label[mid_wall], (Label.PLANE, Label.GROUND)).mean() > 0.9
@@ -116,8 +116,7 @@ def test_lines_are_guessed_from_the_order_of_storage(by_line):
     points = cloud().points
     if by_line:
         points = points[np.argsort(points['ring'], kind='stable')]
-    rings = guess_rings(*(points[axis] for axis in 'xyz'))
-    assert rings.tolist() == (0 * points['ring'] if by_line else points['ring']).tolist()
+    assert guess_line_count(*(points[axis] for axis in 'xyz')) == (1 if by_line else 16)
 
 
 def test_range_limits_and_invalid_points():

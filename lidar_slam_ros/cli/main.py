@@ -43,7 +43,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             verb_parser.set_defaults(main=verb.main)
     args = parser.parse_args(words)
     try:
-        return int(args.main(args))
+        status = int(args.main(args))
+        if argv is None and args.verb == 'run':
+            # Every file is closed, and to take Numba apart would cost as much as thirty scans.
+            sys.stdout.flush()
+            os._exit(status)
+        return status
     except (SlamError, OSError) as error:
         is_full = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
         print(f'lidar-slam: error: {_FULL_DISK if is_full else ""}{error}', file=sys.stderr)

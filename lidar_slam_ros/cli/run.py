@@ -5,6 +5,7 @@ import gc
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -23,17 +24,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument('--truth', type=Path, metavar='FILE',
                         help='a TUM trajectory to measure errors against; no estimator reads it')
     parser.add_argument('--threads', type=options.positive_int, default=2, metavar='N',
-                        help='1 keeps to one core; the result is the same (default: 2)')
+                        help='the cores to use, up to 3; the result is the same (default: 2)')
     parser.add_argument('--odometry-only', action='store_true',
                         help='skip mapping, and write only the trajectories and the summary')
 
 
 def main(args: argparse.Namespace) -> int:
     """Run the SLAM and print a short summary."""
-    config = options.load(args)
-    from lidar_slam_ros.offline import run_recording
-
-    gc.freeze()  # Each full collection would walk all of Numba's objects again.
+    gc.disable()  # Each full collection would walk all that the imports make, again.
+    try:
+        config = options.load(args)
+        from lidar_slam_ros.offline import run_recording
+    finally:
+        gc.freeze()
+        gc.enable()
     with _stop_on_signal() as stop, _progress_bar() as progress:
         summary = run_recording(
             args.input, args.out, config, truth=args.truth, odometry_only=args.odometry_only,
@@ -71,9 +75,16 @@ def _progress_bar() -> Iterator[Callable[[int, int], object]]:
     from rich.progress import MofNCompleteColumn, Progress
 
     with Progress(*Progress.get_default_columns(), MofNCompleteColumn(), transient=True,
-                  console=Console(stderr=True), refresh_per_second=4) as bar:
-        task = bar.add_task('Scans', total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total or None)
+                  console=Console(stderr=True), auto_refresh=False) as bar:
+        task, due_s = bar.add_task('Scans', total=None), 0.0
+
+        def show(done: int, total: int) -> None:
+            nonlocal due_s
+            if time.monotonic() >= due_s:  # A thread that refreshes would keep the run on one core.
+                due_s = time.monotonic() + 0.25
+                bar.update(task, completed=done, total=total or None, refresh=True)
+
+        yield show
 
 
 def _print_summary(summary: dict[str, Any], out: Path, odometry_only: bool) -> None:

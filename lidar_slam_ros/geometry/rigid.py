@@ -13,11 +13,18 @@ from lidar_slam_ros.records import Array
 
 Vector = Sequence[float] | Array
 
+_EYE = np.eye(6)
+
+
+def _floats(vector: Vector) -> Sequence[float]:
+    """Python's floats are several times as quick as NumPy's scalars."""
+    return vector.tolist() if isinstance(vector, np.ndarray) else vector  # type: ignore[no-any-return]
+
 
 def skew(vector: Vector) -> Array:
     """Return the matrix that takes the cross product with `vector`."""
-    x, y, z = vector
-    return np.array([[0.0, -z, y], [z, 0.0, -x], [-y, x, 0.0]])
+    x, y, z = _floats(vector)
+    return np.array((0.0, -z, y, z, 0.0, -x, -y, x, 0.0)).reshape(3, 3)
 
 
 _GENERATORS = np.array([skew(axis).ravel() for axis in np.eye(3)])
@@ -25,7 +32,7 @@ _GENERATORS = np.array([skew(axis).ravel() for axis in np.eye(3)])
 
 def rotation_from_quaternion(quaternion: Vector) -> Array:
     """Return the rotation matrix of a quaternion of any length."""
-    x, y, z, w = map(float, quaternion)
+    x, y, z, w = _floats(quaternion)
     s = 2 / (x * x + y * y + z * z + w * w)
     return np.array([[1 - s * (y * y + z * z), s * (x * y - z * w), s * (x * z + y * w)],
                      [s * (x * y + z * w), 1 - s * (x * x + z * z), s * (y * z - x * w)],
@@ -38,14 +45,15 @@ def quaternion_from_rotation(rotation: Array) -> tuple[float, float, float, floa
     # Each row is the quaternion times one of its own parts; the largest is the best conditioned.
     rows = ((1 + a - e - i, b + d, c + g, h - f), (b + d, 1 - a + e - i, f + h, c - g),
             (c + g, f + h, 1 - a - e + i, d - b), (h - f, c - g, d - b, 1 + a + e + i))
-    x, y, z, w = rows[max(range(4), key=lambda k: rows[k][k])]
+    sizes = [rows[k][k] for k in range(4)]
+    x, y, z, w = rows[sizes.index(max(sizes))]
     length = math.copysign(math.hypot(x, y, z, w), w)
     return x / length, y / length, z / length, w / length
 
 
 def exp(rotation_vector: Vector) -> Array:
     """Return the rotation matrix of a rotation vector."""
-    x, y, z = map(float, rotation_vector)
+    x, y, z = _floats(rotation_vector)
     angle = math.hypot(x, y, z)
     scale = math.sin(angle / 2) / angle if angle > 1e-9 else 0.5
     return rotation_from_quaternion((scale * x, scale * y, scale * z, math.cos(angle / 2)))
@@ -96,8 +104,9 @@ def pose_from_xyz_rpy(values: Vector) -> Array:
 
 def inverse(a_from_b: Array) -> Array:
     """Return b_from_a."""
-    rotation = a_from_b[:3, :3].T
-    return pose(rotation, -rotation @ a_from_b[:3, 3])
+    (a, b, c, x), (d, e, f, y), (g, h, i, z), _ = a_from_b.tolist()
+    return np.array((a, d, g, -a * x - d * y - g * z, b, e, h, -b * x - e * y - h * z,
+                     c, f, i, -c * x - f * y - i * z, 0.0, 0.0, 0.0, 1.0)).reshape(4, 4)
 
 
 def transform(a_from_b: Array, xyz: Array) -> Array:
@@ -127,7 +136,7 @@ def turned_covariance(rotation: Array, covariance: Array) -> Array:
 
 def shifted_covariance(lever: Array, covariance: Array) -> Array:
     """Return the 6x6 covariance of a step at another point of the same body."""
-    shift = np.eye(6)
+    shift = _EYE.copy()
     shift[:3, 3:] = -skew(lever)
     shifted: Array = shift @ covariance @ shift.T
     return shifted

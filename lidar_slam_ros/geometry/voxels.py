@@ -5,9 +5,11 @@ import math
 import numpy as np
 
 from lidar_slam_ros.compiled import inner, kernel
+from lidar_slam_ros.geometry.memory import prefetch
 from lidar_slam_ros.records import Array
 
 EMPTY = -1
+_AHEAD = 24  # Keys whose rows are on their way from memory.
 _AXIS_MASK = (1 << 20) - 1  # Indices wrap: at 0.125 m, voxels 131 km apart share a key.
 
 
@@ -24,38 +26,46 @@ def scramble(key: int) -> int:
 
 
 @inner
+def home_slot(table: Array, key: int) -> int:
+    """Return the row at which the search for a key begins, in a table of 2^k rows."""
+    return scramble(key) & (len(table) - 1) & 0x7FFFFFFF
+
+
+@inner
 def find_slot(table: Array, key: int) -> int:
-    """Return the row of a (2^k, 2) table of keys and values that holds `key`, or would."""
-    mask = len(table) - 1
-    slot = scramble(key) & mask
-    while table[slot, 0] != key and table[slot, 0] != EMPTY:
+    """Return the row of a table of 2^k keys, and perhaps values, that holds `key`, or would."""
+    mask, slot = (len(table) - 1) & 0x7FFFFFFF, home_slot(table, key)
+    # Zero at the key and negative at an empty row: one branch, which is seldom taken.
+    while table[slot, 0] ^ key > 0:
         slot = (slot + 1) & mask
     return slot
 
 
-def empty_table(entries: int) -> Array:
+def empty_table(entries: int, columns: int = 2) -> Array:
     """Return a table that `entries` keys fill at most half."""
-    return np.full((1 << (2 * max(entries, 1) - 1).bit_length(), 2), EMPTY, np.int64)
+    return np.full((1 << (2 * max(entries, 1) - 1).bit_length(), columns), EMPTY, np.int64)
 
 
 @kernel
 def _visit(table: Array, xyz: Array, size_m: float, add: bool) -> Array:
-    fresh = np.zeros(len(xyz), np.bool_)
+    fresh, keys = np.empty(len(xyz), np.bool_), np.empty(len(xyz), np.int64)
     for i in range(len(xyz)):
-        key = voxel_key(math.floor(xyz[i, 0] / size_m), math.floor(xyz[i, 1] / size_m),
-                        math.floor(xyz[i, 2] / size_m), 0)
-        slot = find_slot(table, key)
-        if table[slot, 0] == EMPTY:
-            fresh[i] = True
-            if add:
-                table[slot, 0] = key
+        keys[i] = voxel_key(math.floor(xyz[i, 0] / size_m), math.floor(xyz[i, 1] / size_m),
+                            math.floor(xyz[i, 2] / size_m), 0)
+    for i in range(len(xyz)):
+        prefetch(table, home_slot(table, keys[min(i + _AHEAD, len(xyz) - 1)]), 0)
+        slot = find_slot(table, keys[i])
+        fresh[i] = table[slot, 0] == EMPTY
+        if add:
+            table[slot, 0] = keys[i]
     return fresh
 
 
 @kernel
-def _rehash(table: Array, keys: Array) -> None:
-    for key in keys:
-        table[find_slot(table, key), 0] = key
+def _rehash(old: Array, table: Array) -> None:
+    for slot in range(len(old)):
+        if old[slot, 0] != EMPTY:
+            table[find_slot(table, old[slot, 0]), 0] = old[slot, 0]
 
 
 class VoxelSet:
@@ -63,15 +73,14 @@ class VoxelSet:
 
     def __init__(self, size_m: float) -> None:
         self.size_m = float(size_m)
-        self._table = empty_table(0)
+        self._table = empty_table(0, columns=1)
         self._count = 0
 
     def add(self, xyz: Array) -> Array:
         """Add points, and return a mask of those that are the first in their voxel."""
         if 2 * (self._count + len(xyz)) > len(self._table):
-            keys = self._table[self._table[:, 0] != EMPTY, 0]
-            self._table = empty_table(self._count + len(xyz))
-            _rehash(self._table, keys)
+            old, self._table = self._table, empty_table(self._count + len(xyz), columns=1)
+            _rehash(old, self._table)
         fresh = _visit(self._table, np.ascontiguousarray(xyz, float), self.size_m, True)
         self._count += int(np.count_nonzero(fresh))
         return fresh

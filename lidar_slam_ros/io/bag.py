@@ -84,7 +84,8 @@ class Bag(Recording):
 
     def _read(self, names: Collection[str]) -> Iterator[tuple[str, SensorRecord]]:
         streams = [storage.messages(names) for storage in self._storages]
-        for _, topic, data in heapq.merge(*streams, key=itemgetter(0)):
+        for _, topic, data in streams[0] if len(streams) == 1 else heapq.merge(
+                *streams, key=itemgetter(0)):
             cdr = topic.encoding == 'cdr'
             try:
                 if topic.message_type not in ROLES or not (cdr or topic.encoding == 'ros1'):

@@ -28,7 +28,8 @@ from lidar_slam_ros.records import (
 Buffer = bytes | memoryview
 
 _LAYOUTS = {'u8': 'B', 'u32': 'I', 'u32x2': '2I', 'u64': 'Q', 'f32': 'f', 'f32x4': '4f',
-            'f32x7': '7f', 'f64x7': '7d', 'header': 'iII', 'imu': '104x3d72x3d72x'}
+            'f32x7': '7f', 'f64': 'd', 'f64x7': '7d', 'header': 'iII',
+            'imu': '104x3d72x3d72x'}
 _STRUCTS = {order: {name: Struct(order + layout) for name, layout in _LAYOUTS.items()}
             for order in '<>'}
 
@@ -67,17 +68,18 @@ class _Cursor:
     def string(self) -> str:
         return str(self.raw(self.take('u32')[0]), 'utf-8', 'replace').rstrip('\0')
 
-    def floats(self, size: int) -> Array:
-        (count,) = self.take('u32')
-        if count and self.cdr:
-            self.at += (4 - self.at) % size
-        return np.frombuffer(self.raw(count * size), f'{self.order}f{size}')
+    def floats(self) -> Array:
+        return np.frombuffer(self.raw(4 * self.take('u32')[0]), f'{self.order}f4')
 
     def header(self) -> tuple[int, str]:
-        if not self.cdr:
-            self.at += 4  # The sequence number.
-        sec, nanosec, size = self.take('header')
-        return sec * 1_000_000_000 + nanosec, str(self.raw(size), 'utf-8', 'replace').strip('/\0')
+        # Spelt out, since every message has one. ROS 1's begins with a sequence number.
+        at = (self.at + 3 & -4 if self.cdr else self.at + 4) + 12
+        sec, nanosec, size = self.structs['header'].unpack_from(self.data, at - 12)
+        self.at = at + size
+        if self.at > len(self.data):
+            raise ValueError('a length runs past the end')
+        return (sec * 1_000_000_000 + nanosec,
+                str(self.data[at:self.at], 'utf-8', 'replace').strip('/\0'))
 
     def header_message(self) -> SimpleNamespace:
         stamp, frame = self.header()
@@ -114,10 +116,10 @@ def _livox(cursor: _Cursor) -> list[SensorRecord]:
 def _planar(cursor: _Cursor) -> list[SensorRecord]:
     stamp, frame = cursor.header()
     angle_min, _, angle_step, time_step, _, range_min, range_max = cursor.take('f32x7')
-    ranges = cursor.floats(4)
+    ranges = cursor.floats()
     messages.check_point_count(len(ranges))
     return [PlanarScan(stamp, frame, angle_min, angle_step, time_step, range_min, range_max,
-                       ranges, cursor.floats(4))]
+                       ranges, cursor.floats())]
 
 
 def _imu(cursor: _Cursor) -> list[SensorRecord]:
@@ -129,7 +131,8 @@ def _imu(cursor: _Cursor) -> list[SensorRecord]:
 def _joints(cursor: _Cursor) -> list[SensorRecord]:
     stamp, _ = cursor.header()
     names = [cursor.string() for _ in range(cursor.count(4))]
-    return [JointSample(stamp, dict(zip(names, cursor.floats(8).tolist(), strict=False)))]
+    angles = [cursor.take('f64', 8)[0] for _ in range(cursor.count(8))]
+    return [JointSample(stamp, dict(zip(names, angles, strict=False)))]
 
 
 def _transforms(cursor: _Cursor) -> list[SensorRecord]:

@@ -4,8 +4,6 @@ from collections import deque
 from dataclasses import dataclass
 from enum import IntEnum
 
-import numpy as np
-
 from lidar_slam_ros.config import LocalizabilityLimits
 from lidar_slam_ros.localizability.model import Localizability, View, assess
 from lidar_slam_ros.records import Array
@@ -40,13 +38,12 @@ class Verdict:
 def verdict_on(localizability: Localizability, limits: LocalizabilityLimits,
                before: State = State.GOOD, is_whole: bool = True) -> Verdict:
     """Apply the limits to strengths, given the state so far."""
-    strengths = localizability.strengths
-    unseen = strengths < limits.degenerate_below * (_RECOVERY if before == State.DEGENERATE else 1)
-    is_weak = strengths.min() < limits.weak_below * (1 if before == State.GOOD else _RECOVERY)
-    if not is_whole:
-        unseen[:] = False
-    state = State.DEGENERATE if unseen.any() else State.WEAK if is_weak else State.GOOD
-    return Verdict(localizability, state, localizability.motions[unseen])
+    strengths = localizability.strengths.tolist()
+    least = limits.degenerate_below * (_RECOVERY if before == State.DEGENERATE else 1)
+    unseen = [k for k, strength in enumerate(strengths) if strength < least and is_whole]
+    is_weak = min(strengths) < limits.weak_below * (1 if before == State.GOOD else _RECOVERY)
+    state = State.DEGENERATE if unseen else State.WEAK if is_weak else State.GOOD
+    return Verdict(localizability, state, localizability.motions.take(unseen, 0))
 
 
 class Judge:
@@ -64,7 +61,7 @@ class Judge:
     def add(self, stamp_ns: int, origin: Array, arms: Array, normals: Array) -> Verdict:
         """Take the points `origin + arms` and their normals, on the axes of a fixed frame."""
         sweep_ns = 1e9 * self._limits.sweep_s
-        self._views.append((stamp_ns, View.of(np.array(origin), arms, normals)))
+        self._views.append((stamp_ns, View.of(origin, arms, normals)))
         while stamp_ns - self._views[0][0] > sweep_ns:
             self._views.popleft()
         if self._standing:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lidar_slam_ros.compiled import kernel
+from lidar_slam_ros.geometry.eigen import decompose
 from lidar_slam_ros.records import Array
 
 LEAST_INCIDENCE = 0.3  # Cosine.
@@ -42,48 +43,29 @@ class Localizability:
 
 
 @kernel
-def _wrenches(xyz: Array, normals: Array) -> Array:
-    rows = np.empty((10, len(xyz)))
-    count = 0
+def _wrenches(xyz: Array, normals: Array) -> tuple[Array, Array]:
+    known, count = np.empty(len(xyz), np.uint64), 0
     for i in range(len(xyz)):
+        known[count] = i
+        count += normals[i, 0] ** 2 + normals[i, 1] ** 2 + normals[i, 2] ** 2 > 0.25
+    table, moments = np.empty((10, count)), np.empty((6, 6))
+    for k in range(count):
+        i = known[k]
         x, y, z = xyz[i, 0], xyz[i, 1], xyz[i, 2]
         a, b, c = normals[i, 0], normals[i, 1], normals[i, 2]
-        if a * a + b * b + c * c > 0.25:
-            gain = 1 / max(abs(a * x + b * y + c * z) / np.sqrt(x * x + y * y + z * z + 1e-12),
-                           LEAST_INCIDENCE)
-            a, b, c = a * gain, b * gain, c * gain
-            values = (a, b, c, y * c - z * b, z * a - x * c, x * b - y * a, x, y, z, gain)
-            for k in range(10):
-                rows[k, count] = values[k]
-            count += 1
-    return rows[:, :count]
-
-
-def wrenches(xyz: Array, normals: Array) -> Array:
-    """Return a (10, m) table of force, torque, position and |force|, seen from the origin.
-
-    The first six rows are Zhen's F and T, but for their sign. Zero normals are left out.
-    """
-    return np.ascontiguousarray(
-        _wrenches(np.ascontiguousarray(xyz, float), np.ascontiguousarray(normals, float)))
-
-
-@kernel
-def _restrain(table: Array, motions: Array, sums: Array) -> None:
-    """Add, for each motion, the forces along the ways that it moves the points."""
-    for k in range(6):
-        vx, vy, vz = motions[k, 0], motions[k, 1], motions[k, 2]
-        wx, wy, wz = motions[k, 3], motions[k, 4], motions[k, 5]
-        total = 0.0
-        for i in range(table.shape[1]):
-            x, y, z = table[6, i], table[7, i], table[8, i]
-            along = abs(vx * table[0, i] + vy * table[1, i] + vz * table[2, i]
-                        + wx * table[3, i] + wy * table[4, i] + wz * table[5, i])
-            # A point near the axis hardly moves, and which way it does is noise.
-            along /= np.sqrt(max((vx + wy * z - wz * y) ** 2 + (vy + wz * x - wx * z) ** 2
-                                 + (vz + wx * y - wy * x) ** 2, _LEAST_LEVER_M**2))
-            total += along * (along > _LEAST_FACING * table[9, i])
-        sums[k] += total
+        range_m = np.sqrt(x * x + y * y + z * z + 1e-12)
+        gain = range_m / max(abs(a * x + b * y + c * z), LEAST_INCIDENCE * range_m)
+        a, b, c = a * gain, b * gain, c * gain
+        table[0, k], table[1, k], table[2, k] = a, b, c
+        table[3, k], table[4, k], table[5, k] = y * c - z * b, z * a - x * c, x * b - y * a
+        table[6, k], table[7, k], table[8, k], table[9, k] = x, y, z, gain
+    for m in range(6):
+        for n in range(m + 1):
+            total = 0.0
+            for k in range(count):
+                total += table[m, k] * table[n, k]
+            moments[m, n] = moments[n, m] = total
+    return table, moments
 
 
 @dataclass(frozen=True, slots=True)
@@ -91,40 +73,93 @@ class View:
     """The wrenches of one scan, about the place that it was taken from."""
 
     origin: Array
+    # (10, m): force, torque, position and |force|. The first six rows are Zhen's F and T, but for
+    # their sign.
     table: Array
     moments: Array  # 6x6: [F; T] times its transpose.
 
     @classmethod
     def of(cls, origin: Array, arms: Array, normals: Array) -> 'View':
-        """Return the view of the points `origin + arms`."""
-        table = wrenches(arms, normals)
-        return cls(origin, table, table[:6] @ table[:6].T)
+        """Return the view of the points `origin + arms`. Those with zero normals are left out."""
+        return cls(np.array(origin, float), *_wrenches(np.ascontiguousarray(arms, float),
+                                                       np.ascontiguousarray(normals, float)))
+
+
+@kernel
+def _add_moments(moments: Array, source: Array, origin: Array, total: Array) -> None:
+    """Add the moments of wrenches about `source`, as they are about `origin`."""
+    shift = np.zeros((6, 6))
+    for m in range(3):
+        shift[m, m] = shift[m + 3, m + 3] = 1.0
+        shift[3 + (m + 2) % 3, (m + 1) % 3] = source[m] - origin[m]
+        shift[3 + (m + 1) % 3, (m + 2) % 3] = origin[m] - source[m]
+    for m in range(6):
+        for j in range(6):
+            shifted = 0.0
+            for k in range(6):
+                shifted += shift[m, k] * moments[k, j]
+            for n in range(6):
+                total[m, n] += shifted * shift[n, j]
+
+
+@kernel
+def _principal_motions(moments: Array) -> Array:
+    """Return three translations and three rotations, along the moments' principal axes."""
+    motions, slide, torques = np.zeros((6, 6)), np.zeros((3, 3)), np.empty((3, 3))
+    forces, directions = decompose(moments)
+    # With each rotation goes the translation that hides the most of it.
+    for k in range(3):
+        if forces[k] > _NORMAL_NOISE * (forces[0] + forces[1] + forces[2]) + 1e-12:
+            for m in range(3):
+                for j in range(3):
+                    for n in range(3):
+                        slide[m, n] -= (directions[m, k] * directions[j, k] * moments[j, 3 + n]
+                                        / forces[k])
+    for m in range(3):
+        for n in range(3):
+            torques[m, n] = moments[3 + m, 3 + n]
+            for j in range(3):
+                torques[m, n] += moments[3 + m, j] * slide[j, n]
+    axes = decompose(torques)[1]
+    for k in range(3):
+        for m in range(3):
+            motions[k, m], motions[3 + k, 3 + m] = directions[m, k], axes[m, k]
+            for n in range(3):
+                motions[3 + k, m] += slide[m, n] * axes[n, k]
+    return motions
+
+
+@kernel
+def _restrain(table: Array, source: Array, origin: Array, motions: Array, sums: Array) -> None:
+    """Add, for each motion at `origin`, the forces along the ways that it moves the points."""
+    a, b, c = source[0] - origin[0], source[1] - origin[1], source[2] - origin[2]
+    for k in range(6):
+        wx, wy, wz = motions[k, 3], motions[k, 4], motions[k, 5]
+        vx, vy = motions[k, 0] + wy * c - wz * b, motions[k, 1] + wz * a - wx * c
+        vz, total = motions[k, 2] + wx * b - wy * a, 0.0
+        for i in range(table.shape[1]):
+            x, y, z = table[6, i], table[7, i], table[8, i]
+            along = abs(vx * table[0, i] + vy * table[1, i] + vz * table[2, i]
+                        + wx * table[3, i] + wy * table[4, i] + wz * table[5, i])
+            if k >= 3:  # A point near the axis hardly moves, and which way it does is noise.
+                along /= np.sqrt(max((vx + wy * z - wz * y) ** 2 + (vy + wz * x - wx * z) ** 2
+                                     + (vz + wx * y - wy * x) ** 2, _LEAST_LEVER_M**2))
+            total += along * (along > _LEAST_FACING * table[9, i])
+        sums[k] += total
 
 
 def assess(views: Iterable[View], origin: Array) -> Localizability:
     """Judge views together, as if from one pose at `origin`. Nothing in view has no strength."""
-    views = list(views)
-    # A motion at `origin` is the motion shifts[k] @ motion at view k.
-    shifts = np.tile(np.eye(6), (len(views), 1, 1))
-    levers = np.array([view.origin - origin for view in views])
-    shifts[:, (0, 1, 2), (4, 5, 3)] = levers[:, (2, 0, 1)]
-    shifts[:, (0, 1, 2), (5, 3, 4)] = -levers[:, (1, 2, 0)]
-    moments = (shifts.transpose(0, 2, 1) @ [view.moments for view in views] @ shifts).sum(0)
-    forces, directions = np.linalg.eigh(moments[:3, :3])
-    usable = forces > _NORMAL_NOISE * forces.sum() + 1e-12
-    # With each rotation goes the translation that hides the most of it.
-    slide = -(directions[:, usable] / forces[usable]) @ directions[:, usable].T @ moments[:3, 3:]
-    axes = np.linalg.eigh(moments[3:, 3:] + moments[3:, :3] @ slide)[1]
-    motions = np.zeros((6, 6))
-    motions[:3, :3], motions[3:, :3], motions[3:, 3:] = directions.T, (slide @ axes).T, axes.T
-    sums = np.zeros(6)
-    for view, shift in zip(views, shifts, strict=True):
-        _restrain(view.table, motions @ shift.T, sums)
+    views, origin = list(views), np.array(origin, float)
+    moments, sums = np.zeros((6, 6)), np.zeros(6)
+    for view in views:
+        _add_moments(view.moments, view.origin, origin, moments)
+    motions = _principal_motions(moments)
+    for view in views:
+        _restrain(view.table, view.origin, origin, motions, sums)
     count = max(sum(view.table.shape[1] for view in views), 1)
-    strengths = sums / count
-    order = np.concatenate([np.argsort(strengths[:3], kind='stable'),
-                            3 + np.argsort(strengths[3:], kind='stable')])
-    return Localizability(strengths[order], motions[order], moments / count)
+    order = sorted(range(6), key=lambda k: (k >= 3, sums.item(k)))
+    return Localizability(sums.take(order) / count, motions.take(order, 0), moments / count)
 
 
 def range_strengths(forces: Array, directions: Array) -> Array:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from lidar_slam_ros.geometry import rigid
-from lidar_slam_ros.geometry.surface_map import VARIANCE, SurfaceMap
+from lidar_slam_ros.geometry.surface_map import SurfaceMap
+from lidar_slam_ros.geometry.surface_matches import VARIANCE
 from lidar_slam_ros.matching.feature_map import FeatureMap
 from lidar_slam_ros.records import Array
 
@@ -24,8 +25,9 @@ class GroundNormals:
         own = SurfaceMap(cached_patches=1 << 9)
         own.insert(ground, origin)
         probes = np.ascontiguousarray(ground[::len(ground) // _PROBES + 1])
+        slack_m = np.full(len(probes), _PATCH_M)
         in_scan, in_map = (
-            surfaces.match_planes(probes, np.full(len(probes), _PATCH_M), target.noise_m)
+            surfaces.match_planes(probes, slack_m, target.noise_m).by_point(len(probes))
             for surfaces in (own, target.surfaces))
         both = (in_scan[:, VARIANCE] > 0) & (in_map[:, VARIANCE] > 0)
         variances = (in_scan[both, VARIANCE] + in_map[both, VARIANCE]) / _PATCH_M**2

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lidar_slam_ros.geometry.surface_map import VARIANCE
+from lidar_slam_ros.geometry.surface_matches import VARIANCE
 from lidar_slam_ros.localizability.model import View, assess
 from lidar_slam_ros.matching.alignment import Alignment
 from lidar_slam_ros.matching.feature_map import FeatureMap
@@ -33,7 +33,8 @@ class Agreement:
 
 def own_normals(own: FeatureMap, xyz: Array) -> Array:
     """Return the normals of points in a map of their own cloud; zero where it is not flat."""
-    planes = own.surfaces.match_planes(np.ascontiguousarray(xyz), np.zeros(len(xyz)), own.noise_m)
+    planes = own.surfaces.match_planes(np.ascontiguousarray(xyz), np.zeros(len(xyz)),
+                                       own.noise_m).by_point(len(xyz))
     normals: Array = planes[:, :3] * (planes[:, VARIANCE, None] < 0.15**2)
     return normals
 

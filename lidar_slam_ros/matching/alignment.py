@@ -7,19 +7,16 @@ from typing import Protocol
 
 import numpy as np
 
-from lidar_slam_ros.geometry import rigid
-from lidar_slam_ros.geometry.surface_map import VARIANCE
+from lidar_slam_ros.geometry.surface_map import Matches
+from lidar_slam_ros.geometry.surface_matches import VARIANCE
 from lidar_slam_ros.matching import residuals
-from lidar_slam_ros.matching.feature_map import Matches
-from lidar_slam_ros.records import Array, Label
+from lidar_slam_ros.records import Array
 
 # Takes the correction so far, and gives the 6x6 information and the gradient of a further cost.
 ExtraTerm = Callable[[Array], tuple[Array, Array]]
 
 _REMATCH_M = 0.03
 _CONVERGED_M = 0.002
-_VAGUE_PLANE_M = 0.2
-_IDENTITY = np.eye(12)
 
 
 class Target(Protocol):
@@ -48,8 +45,7 @@ class Scan:
 
     def placed(self, correction: Array) -> Array:
         """Return the points in the map's frame."""
-        return residuals.place(self.arms, self.time_s, rigid.exp(correction[3:6]),
-                               self.origin + correction[:3], correction[6:])
+        return residuals.place(self.arms, self.time_s, self.origin, correction)
 
     def sample(self, count: int) -> 'Scan':
         """Return about `count` of the points."""
@@ -66,23 +62,13 @@ class Alignment:
     information: Array  # 12x12, of the measurements alone.
     world: Array  # The corrected points.
     matches: Matches
-    jacobian: Array
     residual: Array
     weight: Array
-
-    @property
-    def fitness(self) -> float:
-        """The share of the points that lie on their planes, counted softly."""
-        return float(self.weight @ self.matches.planes[:, VARIANCE]) / max(len(self.world), 1)
+    fitness: float  # The share of the points that lie on their planes, counted softly.
 
     def normals(self, label: Array) -> Array:
         """Return each point's normal, or zero unless it lies on a well-known plane."""
-        variance = self.matches.planes[:, VARIANCE]
-        sure = np.flatnonzero((self.weight * variance > 0.5) & (variance < _VAGUE_PLANE_M**2)
-                              & (label[self.matches.point] != Label.EDGE))
-        normals = np.zeros_like(self.world)
-        normals[self.matches.point[sure]] = self.matches.planes[sure, :3]
-        return normals
+        return residuals.sure_normals(self.matches.point, self.matches.planes, self.weight, label)
 
     def covariance(self, shared_m: float) -> Array:
         """Return the 6x6 covariance of the pose, by the measurements alone."""
@@ -135,47 +121,44 @@ def align(target: Target, scan: Scan, prior: Array, max_iterations: int,
     gives no information along the (k, 6) motions `blind`.
     """
     correction = np.zeros(12) if start is None else start
-    doubt = prior[:6, :6].copy() if doubt is None else doubt.copy()
-    seen = None if blind is None or not len(blind) else seen_part(blind)
-    if seen is not None:
-        doubt = seen @ doubt @ seen.T
-    ranges = np.sqrt(np.einsum('ij,ij->i', scan.arms, scan.arms))
-    reach_m = float(ranges.mean()) if len(ranges) else 0.0
-    doubt_m = math.sqrt(max(doubt[:3, :3].trace() / 3, 0.0))
-    doubt_rad = math.sqrt(max(doubt[3:, 3:].trace() / 3, 0.0))
+    doubt = prior[:6, :6] if doubt is None else doubt
+    seen = None
+    if blind is not None and len(blind):
+        seen = np.zeros((12, 12))
+        seen[:6, :6] = seen[6:, 6:] = seen_part(blind)
+        doubt = seen[:6, :6] @ doubt @ seen[:6, :6].T
+    variances = doubt.diagonal().tolist()
+    doubt_m, doubt_rad = (math.sqrt(max(sum(variances[k:k + 3]) / 3, 0.0)) for k in (0, 3))
+    slack_m, reach_m = residuals.leeway(scan.arms, doubt_m, doubt_rad)
     moved_m, rematch_m = math.inf, max(_REMATCH_M, target.noise_m)
-    converged_m = max(_CONVERGED_M, 0.1 * target.noise_m)
+    converged_m, narrowing = max(_CONVERGED_M, 0.1 * target.noise_m), 1.0
     for iteration in range(max_iterations):
         world = scan.placed(correction)
-        width_m = doubt_m + doubt_rad * reach_m
+        width_m = narrowing * (doubt_m + doubt_rad * reach_m)
         if moved_m > rematch_m:
-            matches = target.match(world, scan.label, 2 * (doubt_m + doubt_rad * ranges))
+            matches = target.match(world, scan.label, narrowing * slack_m)
             moved_m = width_m if width_m > 2 * rematch_m else 0.0
-        jacobian, residual, weight = residuals.linearise(
-            world, scan.origin + correction[:3], matches.point, matches.planes, doubt)
-        information, gradient = residuals.normal_equations(
-            jacobian if seen is None else jacobian @ seen, residual, weight,
-            scan.time_s[matches.point])
+        jacobian, residual = residuals.linearise(world, scan.origin + correction[:3],
+                                                 matches.point, matches.planes)
+        information, gradient, weight = residuals.normal_equations(
+            jacobian, residual, matches.point, matches.planes, scan.time_s, narrowing**2 * doubt)
         for extra in extras:
             extra_information, extra_gradient = extra(correction)
-            if seen is not None:
-                extra_information = seen.T @ extra_information @ seen
-                extra_gradient = extra_gradient @ seen
             information[:6, :6] += extra_information
             gradient[:6] += extra_gradient
-        pull = np.linalg.solve(_IDENTITY + information @ prior, information @ correction - gradient)
-        step = prior @ pull - correction
-        correction = correction + step
-        step_m = math.hypot(*step[:3]) + reach_m * math.hypot(*step[3:6])
+        if seen is not None:
+            information, gradient = seen.T @ information @ seen, gradient @ seen
+        correction, pull, shift_m, turn_rad = residuals.improve(correction, information, gradient,
+                                                                prior)
+        step_m = shift_m + reach_m * turn_rad
         moved_m += step_m
         if iteration + 1 >= least_iterations and step_m < converged_m and (
                 width_m < target.noise_m / 2):
             break
-        shrink = 0.75 if step_m > 0.3 * width_m > target.noise_m else 0.3
-        doubt *= shrink * shrink
-        doubt_m, doubt_rad = doubt_m * shrink, doubt_rad * shrink
-    return Alignment(correction, pull, information, scan.placed(correction), matches, jacobian,
-                     residual, weight)
+        narrowing *= 0.75 if step_m > 0.3 * width_m > target.noise_m else 0.3
+    fitness = float(weight @ matches.planes[:, VARIANCE]) / max(len(world), 1)
+    return Alignment(correction, pull, information, scan.placed(correction), matches, residual,
+                     weight, fitness)
 
 
 def search(target: Target, scan: Scan, prior: Array, starts: Iterable[Array], doubt: Array,

@@ -1,21 +1,16 @@
 """LOAM's two maps, of surfaces and of edges, and the noise that they show."""
 
-from dataclasses import dataclass
+import math
 
 import numpy as np
 
-from lidar_slam_ros.geometry.surface_map import SCATTER, VARIANCE, SurfaceMap
+from lidar_slam_ros.geometry.small import ranked
+from lidar_slam_ros.geometry.surface_map import Matches, SurfaceMap
+from lidar_slam_ros.geometry.surface_matches import SCATTER
 from lidar_slam_ros.records import Array, Label
 
 _LEAST_NOISE_M, _MOST_NOISE_M = 0.004, 0.08
-
-
-@dataclass(frozen=True, slots=True)
-class Matches:
-    """Planes that points should lie on. A point on an edge has two."""
-
-    point: Array  # (m,) index of the point
-    planes: Array  # (m, MATCH_COLUMNS), as in geometry.surface_map
+_EDGE = np.uint8(Label.EDGE)  # NumPy takes ten times as long over an enum.
 
 
 class FeatureMap:
@@ -44,25 +39,22 @@ class FeatureMap:
 
     def insert(self, xyz: Array, label: Array, origin: Array) -> None:
         """Add float64 points that were seen from `origin`."""
-        on_edge = label == Label.EDGE
-        self.surfaces.insert(xyz[~on_edge], origin)
-        self.edges.insert(xyz[on_edge], origin)
+        self.surfaces.insert(xyz, origin, label != _EDGE)
+        self.edges.insert(xyz, origin, label == _EDGE)
 
     def match(self, xyz: Array, label: Array, slack_m: Array) -> Matches:
         """Match edge points to lines and the others to planes."""
-        on_edge = label == Label.EDGE
-        flat, sharp = np.flatnonzero(~on_edge), np.flatnonzero(on_edge & self.matches_edges)
-        planes = np.concatenate([
-            self.surfaces.match_planes(xyz.take(flat, 0), slack_m[flat], self.noise_m),
-            self.edges.match_lines(xyz.take(sharp, 0), self.noise_m)])
-        found = np.flatnonzero(planes[:, VARIANCE])
-        return Matches(np.concatenate([flat, sharp.repeat(2)])[found], planes.take(found, 0))
+        flat = self.surfaces.match_planes(xyz, slack_m, self.noise_m, label != _EDGE)
+        if not (self.matches_edges and self.edges.voxel_count):
+            return flat
+        sharp = self.edges.match_lines(xyz, self.noise_m, label == _EDGE)
+        return Matches(np.concatenate([flat.point, sharp.point]),
+                       np.concatenate([flat.planes, sharp.planes]))
 
     def learn_noise(self, matches: Matches, share: float = 0.2) -> None:
         """Follow the scatter of the matched patches, which tells a flat patch from a bent one."""
         scatter = matches.planes[::4, SCATTER]
         if len(scatter) >= 10:
-            rank = 2 * len(scatter) // 3
-            measured = float(np.sqrt(np.partition(scatter, rank)[rank]))
+            measured = math.sqrt(ranked(scatter.copy(), 2 * len(scatter) // 3))
             measured = min(max(measured, _LEAST_NOISE_M), _MOST_NOISE_M)
             self.noise_m += share * (measured - self.noise_m)

@@ -7,7 +7,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lidar_slam_ros.config import Imu
-from lidar_slam_ros.odometry.imu_noise import Clipping, SpikeFilter, measured_noise
+from lidar_slam_ros.odometry.imu_noise import (
+    Clipping,
+    SpikeFilter,
+    followed,
+    measured_noise,
+    sampling,
+)
 from lidar_slam_ros.records import Array, ImuSample
 from lidar_slam_ros.stamps import StampGate
 
@@ -124,8 +130,8 @@ class ImuBuffer:
 
     def _span(self, start_ns: int, end_ns: int) -> ImuSpan | None:
         stamps = self._stamps_ns[:self._count]  # Read once: samples may be added meanwhile.
-        history, first, last = np.searchsorted(
-            stamps, (start_ns - _NOISE_SPAN_NS, start_ns, end_ns))
+        history, first, last = stamps.searchsorted(
+            (start_ns - _NOISE_SPAN_NS, start_ns, end_ns)).tolist()
         first, end = max(first - 1, 0), min(last + 1, len(stamps))
         history = max(min(history, end - 12, first), 0)
         if end - first < 1:
@@ -134,17 +140,12 @@ class ImuBuffer:
             size = np.median(np.linalg.norm(self._readings[:self._count, :3], axis=1))
             self.force_scale = STANDARD_GRAVITY if 0.3 < size < 3 else 1.0
             self.correct(self.correction)
-        steps_ns = np.diff(stamps[history:end])
-        period_s = 1e-9 * float(np.sort(steps_ns)[len(steps_ns) // 2]) if len(steps_ns) else 0.05
-        gap_s = 1e-9 * max(stamps[first] - start_ns, end_ns - stamps[end - 1],
-                           steps_ns[first - history:].max(initial=0))
+        period_s, gap_s = sampling(stamps[history:end], first - history)
+        gap_s = max(gap_s, 1e-9 * max(stamps.item(first) - start_ns, end_ns - stamps.item(end - 1)))
         if gap_s > max(0.12, min(2.5 * period_s, 0.3)):
             return None
         readings = self._readings[history:end] @ self._matrix
-        # A short look at the noise is itself noisy, so follow it quickly up but slowly down.
-        measured = np.maximum(measured_noise(readings, period_s), self._floor)
-        self._noise = self._noise + np.where(measured > 6 * self._noise, 1.0, 0.2) * (
-            measured - self._noise)
+        self._noise = followed(self._noise, measured_noise(readings, period_s), self._floor)
         noise = self._noise + self._hidden_by_clipping(self._readings[first:end])
         if gap_s > 2.5 * period_s:
             noise += np.repeat([100.0, 10.0], 3) * gap_s**3  # The motion that the gap hides.

@@ -5,6 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from lidar_slam_ros.compiled import kernel
+from lidar_slam_ros.geometry.small import ranked
 from lidar_slam_ros.records import Array
 
 _VIBRATION_SHARE = 0.003
@@ -78,8 +80,44 @@ def measured_noise(readings: Array, period_s: float) -> Array:
     Rotor vibration lies higher and mostly integrates to nothing, so only a little of it counts.
     """
     band = _band_filter(max(round(0.025 / period_s), 1), len(readings))
-    if not len(band):
-        return np.zeros(6)
-    vibration = np.square(np.diff(readings, 2, axis=0)).mean(0) / 6
-    density: Array = period_s * (np.square(band @ readings).mean(0) + _VIBRATION_SHARE * vibration)
+    return _band_power(band, readings, period_s)
+
+
+@kernel
+def _band_power(band: Array, readings: Array, period_s: float) -> Array:
+    density = np.zeros(6)
+    for axis in range(6 if len(band) else 0):
+        power = vibration = 0.0
+        for row in range(len(band)):
+            total = 0.0
+            for k in range(len(readings)):
+                total += band[row, k] * readings[k, axis]
+            power += total * total / len(band)
+        for k in range(2, len(readings)):
+            kink = readings[k, axis] - 2 * readings[k - 1, axis] + readings[k - 2, axis]
+            vibration += kink * kink / (6 * (len(readings) - 2))
+        density[axis] = period_s * (power + _VIBRATION_SHARE * vibration)
     return density
+
+
+@kernel
+def followed(noise: Array, measured: Array, floor: Array) -> Array:
+    """A short look at the noise is itself noisy, so follow it quickly up but slowly down."""
+    updated = np.empty(6)
+    for axis in range(6):
+        now = max(measured[axis], floor[axis])
+        updated[axis] = now if now > 6 * noise[axis] else noise[axis] + 0.2 * (now - noise[axis])
+    return updated
+
+
+@kernel
+def sampling(stamps_ns: Array, first: int) -> tuple[float, float]:
+    """Return the median step of some stamps (s), and the longest from the `first` on."""
+    if len(stamps_ns) < 2:
+        return 0.05, 0.0
+    steps_s, longest_s = np.empty(len(stamps_ns) - 1), 0.0
+    for k in range(len(steps_s)):
+        steps_s[k] = 1e-9 * (stamps_ns[k + 1] - stamps_ns[k])
+        if k >= first:
+            longest_s = max(longest_s, steps_s[k])
+    return ranked(steps_s, len(steps_s) // 2), longest_s

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lidar_slam_ros.compiled import kernel
 from lidar_slam_ros.frames import Rig
 from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.odometry import eskf
@@ -54,11 +55,26 @@ def tracked_scan(step: Step, rig: Rig, drift: Array, knows_gravity: bool) -> Tra
     """Return a step's scan in the base frame. One that fitted nowhere must not enter any map."""
     features, kept = step.sweep.features, slice(0 if step.is_poor else None)
     motion = base_motion(step.state, rig, drift)
-    xyz = rigid.transform(rigid.inverse(motion.odom_from_base), step.world[kept])
-    normal = step.normals[kept] @ motion.odom_from_base[:3, :3]
-    viewpoint = rig.base_from_mount[:3, 3] + np.outer(features.time_s[kept], motion.velocity)
+    xyz, normal, viewpoint = _in_base(
+        motion.odom_from_base, step.world[kept], step.normals, features.time_s,
+        rig.base_from_mount, motion.velocity)
     return TrackedScan(
-        motion, rig.base_frame, xyz.astype(np.float32), features.intensity[kept],
-        features.label[kept], normal.astype(np.float32), step.at_rest,
-        step.state.gravity if knows_gravity else None, viewpoint.astype(np.float32),
+        motion, rig.base_frame, xyz, features.intensity[kept], features.label[kept], normal,
+        step.at_rest, step.state.gravity if knows_gravity else None, viewpoint,
         None if features.classes is None else features.classes[kept])
+
+
+@kernel
+def _in_base(odom_from_base: Array, world: Array, normals: Array, time_s: Array,
+             base_from_mount: Array, velocity: Array) -> tuple[Array, Array, Array]:
+    """Return the points, their normals and their viewpoints, as float32 in the base frame."""
+    xyz, normal = np.empty(world.shape, np.float32), np.empty(world.shape, np.float32)
+    viewpoint = np.empty(world.shape, np.float32)
+    for axis in range(3):
+        a, b, c = odom_from_base[0, axis], odom_from_base[1, axis], odom_from_base[2, axis]
+        shift = a * odom_from_base[0, 3] + b * odom_from_base[1, 3] + c * odom_from_base[2, 3]
+        for i in range(len(world)):
+            xyz[i, axis] = a * world[i, 0] + b * world[i, 1] + c * world[i, 2] - shift
+            normal[i, axis] = a * normals[i, 0] + b * normals[i, 1] + c * normals[i, 2]
+            viewpoint[i, axis] = base_from_mount[axis, 3] + time_s[i] * velocity[axis]
+    return xyz, normal, viewpoint

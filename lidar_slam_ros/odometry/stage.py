@@ -88,6 +88,14 @@ class EskfOdometry:
         rig = self.rig or Rig('', np.eye(4), np.eye(4))
         return report.describe(self.imu.calibrator, self.imu.buffer.correction, rig, self._config)
 
+    def facts(self) -> dict[str, Any]:
+        """Return the counts and findings that a summary shows."""
+        return {'base_frame': self.rig and self.rig.base_frame, 'imu_used': self.uses_imu,
+                'scans_by_source': dict(self.scans_by_source), 'losses': self.losses,
+                'imu_faults': {kind: n for kind, n in self.imu.buffer.faults.items() if n},
+                'calibration': self.calibration(), 'ranges_used': self.anchors.ranging.used,
+                'ranges_rejected': self.anchors.ranging.rejected}
+
     def add_imu(self, sample: ImuSample) -> None:
         """Take an IMU sample."""
         if self.uses_imu:

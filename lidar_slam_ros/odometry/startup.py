@@ -6,6 +6,7 @@ import numpy as np
 
 from lidar_slam_ros.config import Config
 from lidar_slam_ros.geometry import rigid
+from lidar_slam_ros.geometry.surface_matches import VARIANCE
 from lidar_slam_ros.matching.alignment import Alignment, Scan, pose_prior, search
 from lidar_slam_ros.matching.feature_map import FeatureMap
 from lidar_slam_ros.odometry import eskf
@@ -20,6 +21,7 @@ _LONGEST_VIEW_S = 2.0
 _SLICES_A_VIEW = 5  # A sparse multi-beam LiDAR may need two or three scans.
 _FASTEST_M_S = 30.0
 _GOOD_FITNESS = 0.5
+_STILL_M, _LEAST_FACING_SHARE = 0.01, 0.03
 _STRAIGHTENED_SIGMAS = np.repeat([0.02, 0.002, 0.03, 0.01, 0.1, 0.002, 0.1], 3)
 _DIRECTION_BIN = 0.15  # On the unit sphere.
 
@@ -107,23 +109,36 @@ class Startup:
             return False
         clouds = [rigid.transform(sweep.body_from_mount, sweep.features.xyz)
                   for sweep in self.sweeps]
-        # A fast robot shows it in the next view, and a slow one only in the last.
-        return any(has_moved(self._compare_views(clouds, first, np.zeros(3)), self.sweeps[-1])
-                   for first in sorted({self._view, len(clouds) - self._view}))
+        # A slow robot shows it only in the last view, and a fast one perhaps only in the next.
+        for first in sorted({self._view, len(clouds) - self._view}, reverse=True):
+            alignment = self._compare_views(clouds, first, np.zeros(3))
+            if has_moved(alignment, self.sweeps[-1]):
+                return True
+            if _is_held_still(alignment):
+                break
+        return False
 
-    def _compare_views(self, clouds: list[Array], first: int, origin: Array) -> Alignment:
-        """Align the view that begins at scan `first` with the first view, both as rigid."""
+    def _compare_views(self, clouds: list[Array], first: int, origin: Array,
+                       is_near: bool = False) -> Alignment:
+        """Align the view that begins at scan `first` with the first view, both as rigid.
+
+        Unless the two are known to be near, or plainly are, a search tries places all round.
+        """
         labels = [sweep.features.label for sweep in self.sweeps]
-        target, later = FeatureMap(), slice(first, first + self._view)
+        target, later = FeatureMap(cached_patches=1 << 14), slice(first, first + self._view)
         target.insert(np.concatenate(clouds[:self._view]), np.concatenate(labels[:self._view]),
                       origin)
         scan = Scan.rigid(rigid.pose(np.eye(3), origin), np.concatenate(clouds[later]) - origin,
                           np.concatenate(labels[later]))
         reach_m = min(_FASTEST_M_S * self._seconds_apart(0, first), 3.0)
+        prior, doubt = pose_prior(reach_m / 2, 0.1), pose_prior(0.4, 0.02)[:6, :6]
+        iterations = self._config.odometry.max_iterations
+        near = search(target, scan, prior, [np.zeros(12)], doubt, iterations)
+        if is_near or _is_held_still(near):
+            return near
         starts = [np.zeros(12)] + [sign * share * reach_m * np.eye(12)[axis] for axis in range(3)
                                    for sign in (-1, 1) for share in (0.4, 0.8)]
-        return search(target, scan, pose_prior(reach_m / 2, 0.1), starts,
-                      pose_prior(0.4, 0.02)[:6, :6], self._config.odometry.max_iterations)
+        return search(target, scan, prior, starts, doubt, iterations)
 
     def _seconds_apart(self, first: int, second: int) -> float:
         return (self.sweeps[second].end_ns - self.sweeps[first].end_ns) * 1e-9
@@ -147,8 +162,8 @@ class Startup:
         """Guess the velocity from two views, then track the scans until the guess is settled."""
         state = self._first_state(self._mean_force(), 0.3, 0.1)
         has_two_views = len(self.sweeps) >= 2 * self._view
-        for _ in range(2 if has_two_views else 0):
-            state = self._guess_velocity(state)
+        for is_near in (False, True) if has_two_views else ():
+            state = self._guess_velocity(state, is_near)
         if self._view > 1 and has_two_views:
             fitted = straighten(state, self.sweeps, self._view, self._config)
             return self._replay(self._levelled(fitted, fitted.velocity, fitted.gravity))
@@ -161,11 +176,12 @@ class Startup:
             tracker, steps = self._replay(state)
         return tracker, steps
 
-    def _guess_velocity(self, state: eskf.State) -> eskf.State:
+    def _guess_velocity(self, state: eskf.State, is_near: bool) -> eskf.State:
         tracker = Tracker(self._config, state)
         steps = [tracker.seed(sweep) for sweep in self.sweeps[:2 * self._view]]
         origin = steps[self._view].state.odom_from_body[:3, 3]
-        shift = self._compare_views([step.world for step in steps], self._view, origin).correction
+        shift = self._compare_views([step.world for step in steps], self._view, origin,
+                                    is_near).correction
         shift /= self._seconds_apart(0, self._view)
         turning = state.odom_from_body[:3, :3].T @ shift[3:6]
         return replace(state, velocity=state.velocity + shift[:3], rate=state.rate + turning)
@@ -215,6 +231,14 @@ class Startup:
         return replace(levelled, gyro_bias=state.gyro_bias, rate=state.rate,
                        accel_bias=bias if self._view > 1 else levelled.accel_bias,
                        velocity=levelled.odom_from_body[:3, :3] @ body_from_odom @ velocity)
+
+
+def _is_held_still(alignment: Alignment) -> bool:
+    """Tell whether surfaces that face every way fit without a shift. After one, some would not."""
+    planes = alignment.matches.planes
+    fitting = planes[alignment.weight * planes[:, VARIANCE] > 0.5, :3]
+    return alignment.fitness > _GOOD_FITNESS and alignment.shift_m < _STILL_M and bool(
+        np.linalg.eigvalsh(fitting.T @ fitting)[0] > _LEAST_FACING_SHARE * len(alignment.world))
 
 
 def _fitness(steps: list[Step]) -> float:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from lidar_slam_ros.geometry.small import inverse
 from lidar_slam_ros.geometry.sweep import transform_at_times
 from lidar_slam_ros.matching.alignment import Alignment, Scan
 from lidar_slam_ros.odometry import eskf
@@ -64,5 +65,5 @@ class Step:
 
 def lidar_only(alignment: Alignment) -> tuple[Array, Array]:
     """Return the step from an aligned pose to where the scan alone puts it, and its covariance."""
-    covariance = np.linalg.inv(alignment.information[:6, :6] + _NEAR_FILTER)
+    covariance = inverse(alignment.information[:6, :6] + _NEAR_FILTER)
     return covariance @ alignment.pull[:6], covariance

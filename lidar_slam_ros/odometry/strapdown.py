@@ -1,26 +1,10 @@
 """Integrating IMU readings."""
 
-import math
-
 import numpy as np
 
 from lidar_slam_ros.compiled import kernel
+from lidar_slam_ros.geometry.small import turn_rows
 from lidar_slam_ros.records import Array
-
-
-@kernel
-def _turned(rotation: Array, x: float, y: float, z: float) -> Array:
-    """Return rotation @ exp((x, y, z))."""
-    angle = math.sqrt(x * x + y * y + z * z) + 1e-12
-    first, second = math.sin(angle) / angle, 2 * (math.sin(angle / 2) / angle) ** 2
-    turned = np.empty((3, 3))
-    for row in range(3):
-        a, b, c = rotation[row, 0], rotation[row, 1], rotation[row, 2]
-        d, e, f = b * z - c * y, c * x - a * z, a * y - b * x
-        turned[row, 0] = a + first * d + second * (e * z - f * y)
-        turned[row, 1] = b + first * e + second * (f * x - d * z)
-        turned[row, 2] = c + first * f + second * (d * y - e * x)
-    return turned
 
 
 @kernel
@@ -48,13 +32,13 @@ def integrate(start: Array, start_velocity: Array, gravity: Array, times_s: Arra
             share = (now + dt / 2 - times_s[low]) / max(times_s[high] - times_s[low], 1e-9)
             for k in range(6):
                 mean[k] = readings[low, k] + share * (readings[high, k] - readings[low, k])
-            rotation = _turned(rotation, mean[3] * dt / 2, mean[4] * dt / 2, mean[5] * dt / 2)
+            turn_rows(rotation, mean[3] * dt / 2, mean[4] * dt / 2, mean[5] * dt / 2)
             for row in range(3):
                 acceleration = (gravity[row] + rotation[row, 0] * mean[0]
                                 + rotation[row, 1] * mean[1] + rotation[row, 2] * mean[2])
                 position[row] += (velocity[row] + acceleration * dt / 2) * dt
                 velocity[row] += acceleration * dt
-            rotation = _turned(rotation, mean[3] * dt / 2, mean[4] * dt / 2, mean[5] * dt / 2)
+            turn_rows(rotation, mean[3] * dt / 2, mean[4] * dt / 2, mean[5] * dt / 2)
             now = until
         poses[step, 3, 3] = 1.0
         for row in range(3):

@@ -8,6 +8,7 @@ import numpy as np
 
 from lidar_slam_ros.config import Config
 from lidar_slam_ros.geometry import rigid
+from lidar_slam_ros.geometry.small import inverse
 from lidar_slam_ros.localizability.judge import Judge, State
 from lidar_slam_ros.matching.alignment import Alignment, Scan, align, pose_prior, search
 from lidar_slam_ros.matching.feature_map import FeatureMap
@@ -97,7 +98,7 @@ class Tracker:
         self._twist = rigid.step_between(before.odom_from_body, state.odom_from_body) / max(
             (state.stamp_ns - before.stamp_ns) * 1e-9, 1e-3)
         if onlooker is not None:
-            origin = state.odom_from_body[:3, 3]
+            origin = state.odom_from_body[:3, 3].copy()
             onlooker(features, replace(best.scan, origin=origin, arms=world - origin), self._twist,
                      self.map)
         if aid is not None and (aided := aid(state, _slides(self._blind))) is not state:
@@ -152,18 +153,20 @@ class Tracker:
         doubt += prior[:6, :6] + (_SHARED_ERROR if sweep.features.joint_rate is None
                                   else _SHARED_JOINTED_ERROR)
         return _Attempt(sweep, state, scan, alignment, drift, beyond,
-                        float(miss @ np.linalg.solve(doubt, miss)))
+                        float(miss @ inverse(doubt) @ miss))
 
     def _align(self, scan: Scan, prior: Array) -> Alignment:
         iterations = self._config.odometry.max_iterations
         start = doubt = None
-        if prior[3:6, 3:6].trace() > _ROUGH_RAD**2 and not len(self._blind):
+        variances = prior.diagonal().tolist()
+        shift_m2, turn_rad2 = sum(variances[:3]), sum(variances[3:6])
+        if turn_rad2 > _ROUGH_RAD**2 and not len(self._blind):
             # A wide search takes many rounds, and a third of the points will do for them.
             start = align(self.map, scan.sample(len(scan.arms) // 3 + 1), prior,
                           iterations).correction
             doubt = pose_prior(self.map.noise_m / 2, self.map.noise_m / 100)[:6, :6]
         alignment = align(self.map, scan, prior, iterations, start, doubt, blind=self._blind)
-        is_vague = prior[3:6, 3:6].trace() > 0.03**2 or prior[:3, :3].trace() > 0.3**2
+        is_vague = turn_rad2 > 0.03**2 or shift_m2 > 0.3**2
         if is_vague and not len(self._blind) and alignment.fitness < 0.75 * self._usual_fitness:
             found = search(self.map, scan, prior, _spread(prior), prior[:6, :6], iterations)
             alignment = max(alignment, found, key=lambda candidate: candidate.fitness)
@@ -178,7 +181,7 @@ class Tracker:
         self.map.matches_edges = verdict.state != State.GOOD
         blind, moments = verdict.blind, verdict.localizability.moments + _LEAST_MOMENTS
         # A map drifts most along the motions that its surfaces restrain least.
-        self._drift_per_m = (_DRIFT * self.map.noise_m) ** 2 * np.linalg.inv(moments)
+        self._drift_per_m = (_DRIFT * self.map.noise_m) ** 2 * inverse(moments)
         self.state = _with_doubt_turned(step.state, _slides(self._blind), _slides(blind))
         self._blind = blind
         return step
@@ -186,7 +189,7 @@ class Tracker:
 
 def _slides(blind: Array) -> Array:
     """Return the (k, 3) translations among motions."""
-    slides: Array = blind[~blind[:, 3:].any(1), :3]
+    slides: Array = blind[~blind[:, 3:].any(1), :3] if len(blind) else blind[:, :3]
     return slides
 
 
@@ -202,7 +205,7 @@ def _with_doubt_turned(state: eskf.State, before: Array, after: Array) -> eskf.S
     turn = np.eye(eskf.SIZE)
     turn[eskf.POSITION, eskf.POSITION] = turn[eskf.VELOCITY, eskf.VELOCITY] = (
         rigid.rotation_between(before[0], np.copysign(1, before[0] @ after[0]) * after[0]))
-    return replace(state, covariance=turn @ state.covariance @ turn.T)
+    return state.with_covariance(turn @ state.covariance @ turn.T)
 
 
 def _spread(prior: Array) -> list[Array]:

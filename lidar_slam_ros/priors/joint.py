@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from lidar_slam_ros.geometry import rigid
-from lidar_slam_ros.geometry.surface_map import OFFSET, VARIANCE
+from lidar_slam_ros.geometry.surface_matches import OFFSET, VARIANCE
 from lidar_slam_ros.matching import residuals
 from lidar_slam_ros.matching.alignment import Scan, measured_covariance
 from lidar_slam_ros.priors.prior import Prior
@@ -17,7 +17,6 @@ _LEAST_MATCHES = 50
 _HUBER_SIGMAS, _OUTLIER_SIGMAS = 1.5, 4.0
 _SHARED_M = 0.006  # By which a whole surface of a prior may be off.
 _SWELL_M = 0.02
-_NO_DOUBT = np.zeros((6, 6))
 
 
 def weight_at(iteration: int) -> float:
@@ -49,8 +48,8 @@ class PriorTerm:
         world = self._scan.placed(correction)
         if self._matched_at is None or np.abs(world[::50] - self._matched_at).max(initial=0) > 0.02:
             self._match(world)
-        jacobian, residual, _ = residuals.linearise(
-            world, self._scan.origin + correction[:3], self._point, self._planes, _NO_DOUBT)
+        jacobian, residual = residuals.linearise(
+            world, self._scan.origin + correction[:3], self._point, self._planes)
         self.inliers, self._information = 0, np.zeros((6, 6))
         if len(residual) < _LEAST_MATCHES:
             return np.zeros((6, 6)), np.zeros(6)
@@ -61,8 +60,8 @@ class PriorTerm:
             return np.zeros((6, 6)), np.zeros(6)
         sigmas /= max(1.48 * float(np.median(sigmas)), 0.3)
         weight = (sigmas < _OUTLIER_SIGMAS) * _HUBER_SIGMAS / np.maximum(sigmas, _HUBER_SIGMAS)
-        weighted = jacobian.T * (weight / variance)
-        self._information, gradient = weighted @ jacobian, weighted @ residual
+        weighted = jacobian * (weight / variance)
+        self._information, gradient = weighted @ jacobian.T, weighted @ residual
         # Paint, a range offset or the smoothing of curves puts all points a little off the model.
         # On a taper that would pass for a shift many times as large, so it is solved for too.
         side = np.sign(((world[self._point] - self._scan.origin) * self._planes[:, :3]).sum(1))

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from lidar_slam_ros.geometry.surface_map import MATCH_COLUMNS, OFFSET, VARIANCE
+from lidar_slam_ros.geometry.surface_map import Matches
+from lidar_slam_ros.geometry.surface_matches import MATCH_COLUMNS, OFFSET, VARIANCE
 from lidar_slam_ros.io.meshes import load_open3d
-from lidar_slam_ros.matching.feature_map import Matches
 from lidar_slam_ros.records import Array, Label
 
 _ISOLATION_M = 2.0

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from math import isfinite
+from math import hypot, isfinite
 
 import numpy as np
 
@@ -14,13 +14,16 @@ from lidar_slam_ros.registration.point_time import TIME_FIELDS, PointClock, Span
 
 _INTENSITY_FIELDS = ('intensity', 'reflectivity', 'signal', 'reflectance', 'i', 'scalar_intensity')
 _RING_FIELDS = ('ring', 'channel', 'line', 'laser_id')
-_BLOCK_BYTES = 2**18  # Stays in the cache while each field is copied out of it.
 _MAX_LINE_S = 5.0
+_NO_RINGS = np.empty(0, np.uint16)
 
 
 @dataclass(frozen=True, slots=True)
 class Decoded:
-    """A scan as contiguous native arrays, in storage order and with its invalid points."""
+    """A scan's columns, in storage order and with its invalid points.
+
+    Those that the driver gave in the right type are views of its message.
+    """
 
     start_ns: int  # The least and greatest times of valid points, or else the header's stamp.
     end_ns: int
@@ -28,8 +31,8 @@ class Decoded:
     y: Array
     z: Array
     time_s: Array  # float32, relative to end_ns, so never positive.
-    intensity: Array  # float32
-    ring: Array  # int32, or empty if the scan has no lines.
+    intensity: Array  # In the driver's type.
+    ring: Array  # uint16, or empty if the scan has no lines.
     timed: bool
     planar: bool
     classes: Array | None = None  # (n,) numbers or (n, k) probabilities, in the driver's type.
@@ -40,20 +43,10 @@ def _add_once(texts: list[str], text: str) -> None:
         texts.append(text)
 
 
+@lru_cache(maxsize=32)
 def _find(dtype: np.dtype, known: tuple[str, ...]) -> str | None:
     names = {name.lower(): name for name in dtype.names or () if not dtype[name].shape}
     return next((names[name] for name in known if name in names), None)
-
-
-def _columns(points: Array, kinds: dict[str, np.dtype]) -> dict[str, Array]:
-    """Copy fields out of the points in one pass over their memory."""
-    columns = {name: np.empty(len(points), kind) for name, kind in kinds.items()}
-    pairs = [(column, points[name]) for name, column in columns.items()]
-    step = max(_BLOCK_BYTES // points.itemsize, 1)
-    for start in range(0, len(points), step):
-        for column, field in pairs:
-            column[start:start + step] = field[start:start + step]
-    return columns
 
 
 def _is_valid(x: Array, y: Array, z: Array) -> Array:
@@ -86,24 +79,20 @@ class ScanDecoder:
         dtype, count = scan.points.dtype, len(scan.points)
         intensity, ring = _find(dtype, _INTENSITY_FIELDS), _find(dtype, _RING_FIELDS)
         time = self._time_field(dtype) if count else None
-        kinds: dict[str, np.dtype] = {
-            name: np.dtype('f4') for name in ('x', 'y', 'z', intensity) if name}
-        if ring:
-            kinds[ring] = np.dtype('i4')
+        points, timing = scan.points, None
+        x, y, z = (points[name].astype(np.float32, copy=False) for name in 'xyz')
         if time:
-            if time in kinds:
+            if time in ('x', 'y', 'z', intensity, ring):
                 raise InputError(f'registration.time_field is {time!r}, which is not a time; '
                                  'leave it empty to have the field found')
             signed = dtype[time].kind == 'i'  # Widened, so that differences cannot overflow.
-            kinds[time] = np.dtype('i8') if signed else dtype[time].newbyteorder('=')
-        columns = _columns(scan.points, kinds)
-        xyz = columns['x'], columns['y'], columns['z']
-        timing = self._times(time, columns[time], xyz, scan.stamp_ns) if time else None
+            values = points[time].astype('i8' if signed else dtype[time].newbyteorder('='))
+            timing = self._times(time, values, (x, y, z), scan.stamp_ns)
         span, time_s = timing or (Span(scan.stamp_ns, scan.stamp_ns, 0.0),
                                   np.zeros(count, np.float32))
-        return Decoded(span.start_ns, span.end_ns, *xyz, time_s,
-                       columns[intensity] if intensity else np.zeros(count, np.float32),
-                       columns[ring] if ring else np.empty(0, np.int32),
+        return Decoded(span.start_ns, span.end_ns, x, y, z, time_s,
+                       points[intensity] if intensity else np.zeros(count, np.float32),
+                       points[ring].astype(np.uint16, copy=False) if ring else _NO_RINGS,
                        timed=timing is not None, planar=False,
                        classes=find_classes(scan.points, self._config.class_field))
 
@@ -124,10 +113,11 @@ class ScanDecoder:
 
     def _times(self, field: str, values: Array, xyz: tuple[Array, ...],
                header_ns: int) -> tuple[Span, Array] | None:
-        ends = [values.argmin(), values.argmax()]
-        low, high = values[ends].tolist()
+        ends = values.argmin(), values.argmax()
+        low, high = map(values.item, ends)
         # Usually both extremes are valid points, and then the others need no test.
-        clean = isfinite(high - low) and _is_valid(*(axis[ends] for axis in xyz)).all()
+        clean = isfinite(high - low) and all(
+            0 < hypot(*(axis.item(end) for axis in xyz)) < 1e19 for end in ends)
         usable = values if clean else values[_is_valid(*xyz) & np.isfinite(values)]
         if not clean:
             if len(usable) < 2 and _is_valid(*xyz).sum() < 2:
@@ -180,4 +170,4 @@ class ScanDecoder:
                      else np.zeros(count, np.float32))
         return Decoded(min(scan.stamp_ns, last_beam_ns), max(scan.stamp_ns, last_beam_ns),
                        ranges * cos, ranges * sin, ranges * np.float32(0), time_s, intensity,
-                       np.empty(0, np.int32), timed=timed, planar=True)
+                       _NO_RINGS, timed=timed, planar=True)

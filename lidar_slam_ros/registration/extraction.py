@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from lidar_slam_ros.compiled import kernel
 from lidar_slam_ros.config import Registration
-from lidar_slam_ros.geometry.surface_map import VARIANCE, SurfaceMap
+from lidar_slam_ros.geometry.surface_map import SurfaceMap
+from lidar_slam_ros.geometry.surface_matches import VARIANCE
 from lidar_slam_ros.records import Array, Label
 from lidar_slam_ros.registration import lines
 from lidar_slam_ros.registration.decode import Decoded
@@ -29,7 +31,7 @@ class Extractor:
         self._scans += 1
         ring = scan.ring if len(scan.ring) else self._guess_rings(scan)
         points, source, starts = lines.order_by_line(
-            scan.x, scan.y, scan.z, np.zeros(len(scan.x), np.int32) if ring is None else ring,
+            scan.x, scan.y, scan.z, np.zeros(len(scan.x), np.uint16) if ring is None else ring,
             self._config.min_range_m, self._config.max_range_m)
         target = round(self._config.target_points * self._surplus)
         if ring is None or len(points) < 30:
@@ -42,43 +44,69 @@ class Extractor:
         xyz, smooth = lines.smooth_along_lines(
             points, starts, chosen, step_rad, noise_m, min(self._thinner.size_m / 2, 0.25))
         edges = lines.find_edges(points, starts, step_rad, noise_m, self._scans)
-        label = np.full(len(chosen) + len(edges), Label.EDGE, np.uint8)
-        label[:len(chosen)] = np.where(smooth, Label.PLANE, Label.OTHER)
-        return (np.concatenate([xyz, points[edges, :3]]),
-                source[np.concatenate([chosen, edges])], label)
+        return _joined(points, source, chosen, xyz, smooth, edges)
 
     def _guess_rings(self, scan: Decoded) -> Array | None:
         """A driver keeps its order of storage, so it is looked at only now and then."""
         if self._scans <= 3 or self._scans % _SCANS_A_GUESS == 0:
-            ring = lines.guess_rings(scan.x, scan.y, scan.z)
-            self._lines = 0 if ring is None else int(ring.max()) + 1
-        return np.arange(len(scan.x), dtype=np.int32) % self._lines if self._lines else None
+            self._lines = lines.guess_line_count(scan.x, scan.y, scan.z)
+        if not self._lines:
+            return None
+        firings = len(scan.x) // self._lines + 1
+        return np.tile(np.arange(self._lines, dtype=np.uint16), firings)[:len(scan.x)]
 
-    def ration_ground(self, label: Array) -> Array:
-        """Return a mask that drops surplus ground, and thin the next scans less in its stead.
+    def ration_ground(self, label: Array, ground: Array) -> Array:
+        """Label the ground, and return the indices that are left without its surplus.
 
-        Open ground would take nearly all the points, yet it holds only half of the pose.
+        Open ground would take nearly all the points, yet it holds only half of the pose. The next
+        scans are thinned less in its stead.
         """
-        ground = np.flatnonzero(label == Label.GROUND)
-        rest = max(1 - len(ground) / max(len(label), 1), 1e-3)
+        kept, count = _rationed(label, ground, round(_GROUND_SHARE * self._config.target_points))
+        rest = max(1 - count / max(len(label), 1), 1e-3)
         self._surplus += 0.3 * (min(max((1 - _GROUND_SHARE) / rest, 1.0), 4.0) - self._surplus)
-        kept = np.ones(len(label), bool)
-        if len(ground) > (most := round(_GROUND_SHARE * self._config.target_points)):
-            kept[ground] = False
-            kept[ground[np.linspace(0, len(ground) - 1, most).astype(int)]] = True
         return kept
+
+
+@kernel
+def _joined(points: Array, source: Array, chosen: Array, smoothed: Array, smooth: Array,
+            edges: Array) -> tuple[Array, Array, Array]:
+    count = len(chosen) + len(edges)
+    xyz, index = np.empty((count, 3), np.float32), np.empty(count, np.int64)
+    label = np.empty(count, np.uint8)
+    for k in range(len(chosen)):
+        index[k], label[k] = source[chosen[k]], Label.PLANE if smooth[k] else Label.OTHER
+        for axis in range(3):
+            xyz[k, axis] = smoothed[k, axis]
+    for k in range(len(chosen), count):
+        index[k], label[k] = source[edges[k - len(chosen)]], Label.EDGE
+        for axis in range(3):
+            xyz[k, axis] = points[edges[k - len(chosen)], axis]
+    return xyz, index, label
+
+
+@kernel
+def _rationed(label: Array, ground: Array, most: int) -> tuple[Array, int]:
+    total = 0
+    for i in range(len(label)):
+        total += ground[i]
+    kept, count, seen = np.empty(len(label), np.int64), 0, 0
+    for i in range(len(label)):
+        kept[count] = i
+        if ground[i]:
+            label[i], seen = Label.GROUND, seen + 1
+        count += not ground[i] or seen * most // total > (seen - 1) * most // total
+    return kept[:count], total
 
 
 def _label_by_shape(xyz: Array) -> Array:
     points = xyz.astype(float)
     shapes = SurfaceMap(cached_patches=1 << 13)
     shapes.insert(points, np.zeros(3))
-    variance = shapes.match_planes(points, np.zeros(len(points)), _TYPICAL_NOISE_M)[:, VARIANCE]
-    flat = (variance > 0) & (variance < 0.15**2)
-    label = np.where(flat, Label.PLANE, Label.OTHER).astype(np.uint8)
-    rest = np.flatnonzero(~flat)
-    across = shapes.match_lines(points[rest], _TYPICAL_NOISE_M)[:, :3]
+    flat = shapes.match_planes(points, np.zeros(len(points)), _TYPICAL_NOISE_M)
+    label = np.full(len(points), Label.OTHER, np.uint8)
+    label[flat.point[flat.planes[:, VARIANCE] < 0.15**2]] = Label.PLANE
+    sharp = shapes.match_lines(points, _TYPICAL_NOISE_M, label == Label.OTHER)
     # A line that runs round the sensor's axis is what is left of a ring, not an edge.
-    steep = np.abs(np.cross(across[::2], across[1::2])[:, 2]) > 0.5
-    label[rest[steep]] = Label.EDGE
+    steep = np.abs(np.cross(sharp.planes[::2, :3], sharp.planes[1::2, :3])[:, 2]) > 0.5
+    label[sharp.point[::2][steep]] = Label.EDGE
     return label

@@ -50,16 +50,27 @@ def _seed_plane(xyz: Array, ups: Array) -> tuple[float, float, float, float]:
 
 
 @kernel
+def _candidates(xyz: Array, nx: float, ny: float, nz: float, height: float) -> Array:
+    """Return the points near enough to the plane, as the range in 0.1 mm << 32 | the index."""
+    found, count = np.empty(len(xyz), np.int64), 0
+    for i in range(len(xyz)):
+        x, y, z = xyz[i, 0], xyz[i, 1], xyz[i, 2]
+        distance = math.sqrt(x * x + y * y + z * z)
+        found[count] = int(1e4 * distance) << 32 | i
+        count += abs(nx * x + ny * y + nz * z + height) <= _BAND_M + _SLOPE * distance
+    return found[:count]
+
+
+@kernel
 def _grow(xyz: Array, order: Array, nx: float, ny: float, nz: float, height: float) -> Array:
     ground = np.zeros(len(xyz), np.bool_)
     last = np.zeros((_SECTORS, 2))  # Range and height of each sector's last foothold.
     ux, uy, uz = (0.0, nz, -ny) if abs(nx) < 0.7 else (ny, -nx, 0.0)
     vx, vy, vz = ny * uz - nz * uy, nz * ux - nx * uz, nx * uy - ny * ux
-    for i in order:
+    for entry in order:
+        i = entry & 0xFFFFFFFF
         x, y, z = xyz[i, 0], xyz[i, 1], xyz[i, 2]
         above, distance = nx * x + ny * y + nz * z + height, math.sqrt(x * x + y * y + z * z)
-        if abs(above) > _BAND_M + _SLOPE * distance:
-            continue
         bearing = math.atan2(vx * x + vy * y + vz * z, ux * x + uy * y + uz * z)
         sector = int((bearing / (2 * math.pi) + 0.5) * _SECTORS) % _SECTORS
         run = min(distance - last[sector, 0], 2.0)
@@ -77,4 +88,4 @@ def find_ground(xyz: Array, ups: Array) -> Array:
     plane = _seed_plane(xyz, ups) if len(xyz) >= 20 else (0.0, 0.0, 0.0, 0.0)
     if not plane[3]:
         return np.zeros(len(xyz), bool)
-    return _grow(xyz, np.argsort(np.einsum('ij,ij->i', xyz, xyz)), *plane)
+    return _grow(xyz, np.sort(_candidates(xyz, *plane)), *plane)

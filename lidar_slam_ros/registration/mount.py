@@ -5,10 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
+from lidar_slam_ros.compiled import kernel
 from lidar_slam_ros.config import Config
 from lidar_slam_ros.errors import InputError
 from lidar_slam_ros.frames import FrameTree, is_valid, pose_of
 from lidar_slam_ros.geometry import rigid
+from lidar_slam_ros.geometry.small import turn_rows
 from lidar_slam_ros.geometry.sweep import transform_at_times
 from lidar_slam_ros.io.text import read_text
 from lidar_slam_ros.records import Array, FrameTransform, JointSample
@@ -182,7 +184,22 @@ class Mount:
 
 def _joint_poses(encoder: Encoder, stamp_ns: int, times_s: Array) -> Array:
     turns, quaternion = encoder.turns(stamp_ns, times_s)
-    poses = np.zeros((len(times_s), 4, 4))
-    poses[:, :3, :3] = rigid.exp_each(turns) @ rigid.rotation_from_quaternion(quaternion)
-    poses[:, :, 3] = (*encoder.translation, 1.0)
+    return _turned_poses(turns, rigid.rotation_from_quaternion(quaternion),
+                         np.array(encoder.translation, float))
+
+
+@kernel
+def _turned_poses(turns: Array, rotation: Array, translation: Array) -> Array:
+    """Return the poses whose rotations are exp(turn) @ rotation."""
+    poses, transposed = np.zeros((len(turns), 4, 4)), np.empty((3, 3))
+    for k in range(len(turns)):
+        for row in range(3):
+            for column in range(3):
+                transposed[column, row] = rotation[row, column]
+        turn_rows(transposed, -turns[k, 0], -turns[k, 1], -turns[k, 2])
+        for row in range(3):
+            poses[k, row, 3] = translation[row]
+            for column in range(3):
+                poses[k, row, column] = transposed[column, row]
+        poses[k, 3, 3] = 1.0
     return poses

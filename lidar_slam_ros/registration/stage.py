@@ -10,7 +10,7 @@ from lidar_slam_ros.errors import InputError
 from lidar_slam_ros.frames import find_rig
 from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.notices import Notices
-from lidar_slam_ros.records import Array, Features, Label, PlanarScan, PointCloud
+from lidar_slam_ros.records import Array, Features, PlanarScan, PointCloud
 from lidar_slam_ros.registration.classes import packed
 from lidar_slam_ros.registration.decode import Decoded, ScanDecoder
 from lidar_slam_ros.registration.extraction import Extractor
@@ -38,6 +38,7 @@ class ScanRegistration:
         self._waiting: deque[Decoded] = deque()
         self._lidar_frame = config.frames.lidar
         self._base_from_mount = np.eye(4)
+        self._ups = np.array([(0.0, 0.0, 1.0)] * 2)  # The LiDAR's z axis, and the robot's.
         self._gate: StampGate[Decoded] = StampGate(_LEAST_JUMP_NS)
         self.mount = Mount(config)
         self.imu_frame = config.frames.imu or None  # Tells joints from other estimators' poses.
@@ -131,7 +132,7 @@ class ScanRegistration:
             lines[0], end_ns=end_ns, x=x, y=y, z=z, intensity=intensity,
             time_s=np.concatenate([s.time_s + np.float32((s.end_ns - end_ns) * 1e-9)
                                    for s in lines]),
-            ring=np.repeat(np.arange(len(lines), dtype=np.int32), [len(s.x) for s in lines])))
+            ring=np.repeat(np.arange(len(lines), dtype=np.uint16), [len(s.x) for s in lines])))
 
     def _enqueue(self, scan: Decoded) -> None:
         self.scans_in += 1
@@ -158,6 +159,7 @@ class ScanRegistration:
                or find_rig(tree, self._config, frame, None))
         if rig is not None:
             self._base_from_mount = rig.base_from_mount
+            self._ups[1] = rig.base_from_mount[2, :3]
         return True
 
     def _features(self, scan: Decoded) -> Features:
@@ -166,15 +168,13 @@ class ScanRegistration:
         if self._config.registration.airframe_boxes:
             clear = ~self._on_airframe(xyz)
             xyz, source, label = xyz[clear], source[clear], label[clear]
-        # A robot's z axis is up, or else its LiDAR's is.
-        ups = np.array([(0.0, 0.0, 1.0), self._base_from_mount[2, :3]])
-        label[find_ground(xyz, ups)] = Label.GROUND
-        kept = self._extractor.ration_ground(label)
-        xyz, source, label = xyz[kept], source[kept], label[kept]
+        kept = self._extractor.ration_ground(label, find_ground(xyz, self._ups))
+        if len(kept) < len(label):
+            xyz, source, label = xyz.take(kept, 0), source[kept], label[kept]
         may_spin = self._config.registration.azimuth_times and not (
             scan.timed or scan.planar or self.mount.encoders) and len(xyz)
         return Features(scan.end_ns, self.mount.frame, xyz, scan.time_s[source],
-                        scan.intensity[source], label,
+                        scan.intensity[source].astype(np.float32, copy=False), label,
                         None if scan.classes is None else packed(scan.classes[source]), joint_rate,
                         self.mount.axis, _azimuth_share(scan, xyz) if may_spin else None)
 
