@@ -26,6 +26,7 @@ from lidar_slam_ros.shapes.mapper import map_shapes
 # Translation errors (m) of D, F and RF, by the noise of the observations and of the start.
 ZHEN = {'L-L': (0.152, 0.218, 0.213), 'M-L': (0.310, 0.548, 0.515), 'H-L': (0.803, 2.070, 1.854),
         'L-M': (0.157, 0.259, 0.252), 'L-H': (0.180, 0.265, 0.856)}
+_DRIFT_COLUMNS = ('Heading (mrad)', 'Its jitter', 'Height (mm)', 'Climb (mm)', 'RMSE (mm)')
 
 
 def simulation(trials: int) -> None:
@@ -44,22 +45,25 @@ def simulation(trials: int) -> None:
 
 
 def drift(session: Session, truth: Trajectory) -> list[float]:
-    """Return the spread of the keyframes' heading (mrad) and height (mm), and their RMSE (mm).
+    """Return the keyframes' errors, in the order of _DRIFT_COLUMNS.
 
-    Each is against the truth, after the one rigid fit of the positions that `evaluate` makes.
+    All but the climb are taken after the one rigid fit of the positions that `evaluate` makes.
     """
     stamps_ns = np.array([keyframe.stamp_ns for keyframe in session.keyframes])
     poses = session.map_from_grid @ np.array([each.grid_from_base for each in session.keyframes])
     covered, true_poses = interpolate(truth, stamps_ns)
     aligned = compare(truth, Trajectory(stamps_ns, poses)).truth_from_estimate @ poses[covered]
-    spread = 1e3 * np.std(list(map(rigid.step_between, true_poses, aligned)), axis=0)
-    return [spread[5], spread[2], float(np.linalg.norm(spread[:3]))]
+    errors = 1e3 * np.array(list(map(rigid.step_between, true_poses, aligned)))
+    spread, jitter = errors.std(axis=0), np.diff(errors, axis=0).std(axis=0) / np.sqrt(2)
+    climb = 1e3 * (poses[covered] - true_poses)[:, 2, 3]
+    return [spread[5], jitter[5], spread[2], np.sqrt(np.mean((climb - climb[0]) ** 2)),
+            float(np.linalg.norm(spread[:3]))]
 
 
 def drift_table(paths: list[Path]) -> None:
     """Print each run's errors as it was saved, with shapes, and with regularities too."""
-    print('| Run | Heading (mrad) | Height (mm) | RMSE (mm) | CPU (s) | shapes.json / map.pcd |')
-    print('|---' * 6 + '|')
+    print(f'| Run | {" | ".join(_DRIFT_COLUMNS)} | CPU (s) | shapes.json / map.pcd |')
+    print('|---' * 8 + '|')
     for run, truth_path in zip(paths[::2], paths[1::2], strict=True):
         session, truth = read_session(run), read_tum(truth_path)
         plain = map_shapes(session, Shapes(regularities=False), move_poses=True)[0]
@@ -71,7 +75,7 @@ def drift_table(paths: list[Path]) -> None:
             size = Path(folder, 'shapes.json').stat().st_size
         errors = np.array([drift(each, truth) for each in (session, plain, regular)])
         cells = [', '.join(f'{value:.{digits}f}' for value in column)
-                 for digits, column in zip((3, 2, 2), errors.T, strict=True)]
+                 for digits, column in zip((3, 3, 2, 1, 2), errors.T, strict=True)]
         print(f'| {run.name} | {" | ".join(cells)} | {spent_s:.0f} | {size / 1e3:.1f} kB / '
               f'{(run / "map.pcd").stat().st_size / 1e6:.1f} MB |', flush=True)
 

@@ -25,7 +25,7 @@ class Backend:
     def add(self, scan: TrackedScan) -> None:
         """Take the next scan."""
         self.readings.append(self.monitor.add(scan))
-        self._share(self.mapping.add(scan).keyframe)
+        self._share(self.mapping.add(scan))
 
     def finish(self) -> None:
         """Bring the map up to the last scan and the graph's best solution."""

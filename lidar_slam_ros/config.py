@@ -276,7 +276,7 @@ class Shapes(Group):
         default=True,
         description='False holds no planes parallel, orthogonal, coplanar or to Manhattan axes.')
     tolerance_rad: float = Field(
-        default=1e-4, ge=1e-6, le=0.02,
+        default=3e-5, ge=1e-6, le=0.02,
         description='Sigma of an angle that is held regular (rad). Coplanar planes may be five '
         'times as many metres apart.')
     min_keyframes: int = Field(

@@ -186,6 +186,7 @@ class Correction:
 
     loops: list[Loop]
     grid_from_base: Array  # (n, 4, 4); empty if no keyframe has to move.
+    up: Array | None = None  # In the grid frame, by the building, if its shapes show that.
 
 
 @dataclass(frozen=True, slots=True)

@@ -177,7 +177,7 @@ def test_a_late_correction_takes_along_the_keyframes_that_came_meanwhile(driftin
     flight = replace(flight, scans=[replace(flight.scans[0], at_rest=True), *flight.scans[1:]])
     mapping, closure, late = LoamMapping(Config()), LoopClosure(Config()), []
     for scan in flight.scans:
-        keyframe = mapping.add(scan).keyframe
+        keyframe = mapping.add(scan)
         late.append(keyframe and closure.add(keyframe))
         if len(late) > 3 and late[-4] is not None:
             mapping.correct(late[-4])

@@ -13,6 +13,7 @@ from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.io.session import Session, SessionWriter
 from lidar_slam_ros.io.trajectory import read_tum
 from lidar_slam_ros.loop_closure.stage import LoopClosure
+from lidar_slam_ros.mapping.levelling import Levelling
 from lidar_slam_ros.records import Keyframe
 from lidar_slam_ros.shapes.mapper import map_shapes
 from lidar_slam_ros.shapes.regularities import Relation
@@ -76,6 +77,36 @@ def test_regularities_tie_the_heading_of_walls_that_are_seen_one_after_another()
     without, held = (map_shapes(bays, Shapes(regularities=on), True) for on in (False, True))
     assert relations_of(without[1]) == set()
     assert drift_of(held[1].poses)[0] < 0.7 * drift_of(without[1].poses)[0]
+
+
+def tilted(pitch_rad, **changes):
+    """Return the hall as an IMU that is off by so much would have levelled it."""
+    turn = rigid.pose_from_xyz_rpy((0, 0, 0, 0, pitch_rad, 0))
+    session = hall(drift=0.0)
+    return replace(session, **changes, keyframes=[
+        replace(each, grid_from_base=turn @ each.grid_from_base,
+                gravity=(turn @ each.grid_from_base)[2, :3] * -9.8) for each in session.keyframes])
+
+
+@pytest.mark.parametrize(('pitch_rad', 'anchored', 'climb_m'),
+                         [(0.003, False, 0.0), (0.003, True, -0.153), (0.02, False, -1.02)])
+def test_the_floor_levels_the_map_if_gravity_nearly_agrees_and_no_prior_sets_it(
+        pitch_rad, anchored, climb_m):
+    poses = map_shapes(tilted(pitch_rad, anchored=anchored), Shapes(), True)[1].poses
+    assert poses[[0, -1], 2, 3] == pytest.approx([2, 2 + climb_m], abs=0.01)
+
+
+def test_online_shapes_tell_mapping_where_the_building_has_up():
+    stage = LoopClosure(Config(shapes={'online': True}, loop_closure={'enabled': False}))
+    for keyframe in tilted(0.003).keyframes:
+        stage.add(keyframe)
+    correction = stage.finish()
+    levelling = Levelling([], correction.grid_from_base[0])
+    levelling.hold(correction.up)
+    levelling.observe(np.array([0.0, 0.0, -9.8]))
+    levelling.settle()
+    assert (levelling.map_from_grid @ correction.grid_from_base[-1])[2, 3] == pytest.approx(
+        0, abs=0.01)
 
 
 def test_a_bent_floor_does_not_bend_sure_odometry():

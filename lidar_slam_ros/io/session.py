@@ -31,6 +31,7 @@ class Session:
     map_from_grid: Array
     resolution_m: float
     loops: list[Loop] = field(default_factory=list)
+    anchored: bool = False  # The map frame is that of a prior map or model.
 
 
 class SessionWriter:
@@ -51,7 +52,8 @@ class SessionWriter:
         entries = [self._entry(keyframe, present) for keyframe in session.keyframes]
         write_text(self.folder / INDEX, json.dumps({
             'format': FORMAT, 'version': VERSION, 'resolution_m': session.resolution_m,
-            'map_from_grid': _pose_list(session.map_from_grid), 'keyframes': entries,
+            'map_from_grid': _pose_list(session.map_from_grid), 'anchored': session.anchored,
+            'keyframes': entries,
             'loops': [{'older': loop.older, 'newer': loop.newer,
                        'older_from_newer': _pose_list(loop.older_from_newer),
                        'covariance': loop.covariance.ravel().tolist()} for loop in session.loops]}))
@@ -118,7 +120,7 @@ def read_session(folder: Path) -> Session:
                       _pose(entry['older_from_newer']), _numbers(entry['covariance'], 6, 6))
                  for entry in index['loops']]
         return Session(keyframes, _pose(index['map_from_grid']), float(index['resolution_m']),
-                       loops)
+                       loops, bool(index.get('anchored')))
     except (OSError, ValueError, LookupError, TypeError, EOFError, ArithmeticError,
             RecursionError) as error:
         raise InputError(f'The session in {folder} is damaged ({type(error).__name__}: {error}). '

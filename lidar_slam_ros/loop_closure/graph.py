@@ -60,7 +60,8 @@ class Graph:
     def _clear(self) -> None:
         parameters = gtsam.ISAM2Params()
         parameters.setFactorization('QR')  # Sigmas span five orders of magnitude.
-        parameters.setRelinearizeThreshold(0.01)
+        # A regularity is so tight that it looks an outlier if only one of its ends is relinearised.
+        parameters.setRelinearizeThreshold(0.01 if self._structure is None else 1e-5)
         parameters.relinearizeSkip = 1
         parameters.enablePartialRelinearizationCheck = True
         self._solver = gtsam.ISAM2(parameters)

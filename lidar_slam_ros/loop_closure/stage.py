@@ -39,7 +39,6 @@ class LoopClosure:
         self._places = Places()
         self._graph: Graph | None = None
         self._poses = Rows(4, 4)  # As last corrected, and carried on by odometry.
-        self._positions = Rows(3)
         self._next_search_m = 0.0
         self._has_fixes = False
         self._unsolved_loops: list[Loop] = []
@@ -66,7 +65,6 @@ class LoopClosure:
         newest = len(self._chain.keyframes) - 1
         self._poses.append(self.poses[-1] @ self._chain.between(newest - 1, newest) if newest
                            else keyframe.grid_from_base)
-        self._positions.append(self.poses[-1, :3, 3])
         fixes = [] if keyframe.fix is None else [keyframe.fix]
         added: list[Loop] = []
         outvoted: list[Loop] = []
@@ -95,12 +93,13 @@ class LoopClosure:
         is_off = any(math.dist((self.poses[loop.older] @ loop.older_from_newer)[:3, 3],
                                self.poses[loop.newer, :3, 3]) > _WORTH_SAVING_M
                      for loop in self._unsolved_loops)
-        if not (self._graph or is_off or self._unsolved_fixes) or (
-                graph := self._solve([], reshape=self.shapes is not None)) is None:
+        has_shapes = self.shapes is not None and len(self.poses) > 1
+        if not (self._graph or is_off or self._unsolved_fixes or has_shapes) or (
+                graph := self._solve([], reshape=has_shapes)) is None:
             return None
         poses = graph.poses()
-        shift_m = np.linalg.norm(poses[:, :3, 3] - self._positions.all, axis=1).max()
-        is_worth_it = self._has_fixes or self.shapes is not None or shift_m > _WORTH_SAVING_M
+        shift_m = np.linalg.norm((poses - self.poses)[:, :3, 3], axis=1).max()
+        is_worth_it = self._has_fixes or has_shapes or shift_m > _WORTH_SAVING_M
         return self._correct(poses) if is_worth_it else None
 
     def _find_loop(self, source: Array) -> Loop | None:
@@ -128,7 +127,7 @@ class LoopClosure:
                   newest - _LEAST_KEYFRAMES_APART)
         if end <= 0:
             return
-        offsets = self._positions.all[:end] - self._positions.all[-1]
+        offsets = self.poses[:end, :3, 3] - self.poses[-1, :3, 3]
         distances = np.sqrt(np.einsum('ij,ij->i', offsets, offsets))
         if (near := np.flatnonzero(distances < radius_m)).size:
             # The earliest pass has drifted least.
@@ -177,9 +176,13 @@ class LoopClosure:
             failure = f'GTSAM does not load ({error}). Install it with `pip install gtsam`.'
         else:
             self._graph = self._graph or Graph(self._chain)
+            guesses = self.poses
             if reshape and self.shapes is not None:
-                self._graph.set_structure(self.shapes.solve(self.poses, self.loops).structure)
-            if not (failure := self._graph.update(self.poses, loops, fixes, outvoted)):
+                # From elsewhere, the robust costs would let go of the shapes.
+                adjusted = self.shapes.solve(self.poses, self.loops)
+                self._graph.set_structure(adjusted.structure)
+                guesses = adjusted.poses
+            if not (failure := self._graph.update(guesses, loops, fixes, outvoted)):
                 self._has_fixes |= bool(fixes)
                 return self._graph
         self._ballot.withdraw(loops)
@@ -191,8 +194,9 @@ class LoopClosure:
             if not keyframe.at_rest:
                 break
             poses[index] = poses[0]  # The initial map stays in one piece.
-        self.poses[:], self._positions.all[:] = poses, poses[:, :3, 3]
-        return Correction(list(self.loops), poses)
+        self.poses[:] = poses
+        shaped = None if self.shapes is None else self.shapes.latest
+        return Correction(list(self.loops), poses, shaped.up_among(poses) if shaped else None)
 
 
 def _distance(first: Array, second: Array) -> float:

@@ -24,6 +24,7 @@ class Levelling:
         self._initial_pose = initial_pose
         self._grid_from_start = grid_from_start
         self._up = np.array([0.0, 0.0, 1.0])
+        self._building_up: Array | None = None
         self._count = 0
         self.settle()
 
@@ -33,6 +34,12 @@ class Levelling:
         self._up += 8 / (self._count + 7) * (-gravity / np.linalg.norm(gravity) - self._up)
         cosine = self.map_from_grid[2, :3] @ self._up / np.linalg.norm(self._up)
         if self._initial_pose or cosine < _PLAINLY_TILTED:
+            self.settle()
+
+    def hold(self, up: Array | None) -> None:
+        """Prefer a building's upward direction in the grid frame to gravity's; None ends that."""
+        self._building_up = up
+        if up is not None:
             self.settle()
 
     def start_fix(self, map_from_grid: Array, grid_from_base: Array) -> Fix | None:
@@ -50,4 +57,5 @@ class Levelling:
 
     def settle(self) -> None:
         """Apply the best estimate so far."""
-        self.map_from_grid = place_start(self._initial_pose, self._grid_from_start, self._up)
+        up = self._up if self._building_up is None else self._building_up
+        self.map_from_grid = place_start(self._initial_pose, self._grid_from_start, up)

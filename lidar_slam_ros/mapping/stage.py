@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -25,15 +25,6 @@ from lidar_slam_ros.records import Array, Correction, Fix, Keyframe, Loop, Track
 _MAP_POINTS = 10_000
 _REBUILT_A_SCAN = 2
 _REBUILT_BEFORE_USE = 40  # The nearest keyframes; the rest follow while the new map is in use.
-
-
-@dataclass(frozen=True, slots=True)
-class Mapped:
-    """A scan's pose in the map as it is known now, and the keyframe that the scan completed."""
-
-    map_from_odom: Array
-    map_from_base: Array
-    keyframe: Keyframe | None
 
 
 class LoamMapping:
@@ -85,15 +76,13 @@ class LoamMapping:
             self._levelling = Levelling(self._config.initial_pose,
                                         scan.motion.odom_from_base if start is None else start)
 
-    def add(self, scan: TrackedScan) -> Mapped:
-        """Take the next scan."""
+    def add(self, scan: TrackedScan) -> Keyframe | None:
+        """Take the next scan, and return the keyframe that it completes."""
         self.begin(scan)
         self._history.append(scan.motion)
         self._rebuild()
         gathered = self._gatherer.add(scan, hurry=self.anchoring.is_searching)
-        keyframe = None if gathered is None else self._add_keyframe(gathered)
-        map_from_odom = self.map_from_odom
-        return Mapped(map_from_odom, map_from_odom @ scan.motion.odom_from_base, keyframe)
+        return None if gathered is None else self._add_keyframe(gathered)
 
     def place(self, xyz_yaw: list[float], odom_from_base: Array) -> None:
         """Take a user's word for where the robot is. With a prior, it starts a search there."""
@@ -125,6 +114,8 @@ class LoamMapping:
         self._usable_below = max(len(poses) - _REBUILT_BEFORE_USE, 0)
         self._map = self._map.emptied()
         self.corrections += 1
+        if self._levelling is not None:
+            self._levelling.hold(correction.up)
 
     def finish(self) -> Keyframe | None:
         """Prepare for saving: level the map, and make a keyframe of any scans since the last."""
@@ -151,7 +142,8 @@ class LoamMapping:
 
     def session(self) -> Session:
         """Return what a session folder stores."""
-        session = Session(list(self.keyframes), self.map_from_grid, self.resolution_m, self.loops)
+        session = Session(list(self.keyframes), self.map_from_grid, self.resolution_m, self.loops,
+                          anchored=self.anchoring.map_from_grid is not None)
         if self._extended is None or self.anchoring.map_from_grid is None:
             return session
         return extended(self._extended, session)

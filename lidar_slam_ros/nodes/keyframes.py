@@ -29,7 +29,8 @@ _KEYFRAME_PARTS = {
     'fix': PoseWithCovarianceStamped, 'model': PoseStamped, 'status': DiagnosticArray,
     'points': PointCloud2}
 _FIX_PARTS = {'pose': PoseWithCovarianceStamped, 'status': DiagnosticArray}
-_GRAPH_PARTS = {'poses': PoseArray, 'loops': PointCloud2, 'status': DiagnosticArray}
+_GRAPH_PARTS = {'poses': PoseArray, 'loops': PointCloud2, 'up': Vector3Stamped,
+                'status': DiagnosticArray}
 _LOOP = np.dtype([('x', '<f8'), ('y', '<f8'), ('z', '<f8'), ('quaternion', '<f8', 4),
                   ('covariance', '<f8', 36), ('older', '<u4'), ('newer', '<u4')])
 _SENT_AT_ONCE = 2
@@ -39,6 +40,11 @@ _ASK_PERIOD_S = 2.0
 def _read_measured(data: bytes) -> tuple[Array, Array]:
     measured = deserialize_message(data, PoseWithCovarianceStamped).pose
     return read_pose(measured.pose), np.reshape(measured.covariance, (6, 6))
+
+
+def _read_direction(data: bytes) -> Array | None:
+    vector = read_vector(deserialize_message(data, Vector3Stamped).vector)
+    return vector if vector.any() else None
 
 
 def _read_cloud(data: bytes) -> PointCloud:
@@ -125,12 +131,11 @@ class KeyframeInput:
                 self._wanted.publish(facts_message(0, 'wanted', map=map_name, index=self.count))
             return
         cloud, (step, covariance) = _read_cloud(parts['points']), _read_measured(parts['step'])
-        gravity = read_vector(deserialize_message(parts['gravity'], Vector3Stamped).vector)
         pose, model = (read_pose(deserialize_message(parts[name], PoseStamped).pose)
                        for name in ('pose', 'model'))
         keyframe = Keyframe(
             self.count, cloud.stamp_ns, pose, self._odom_from_base @ step, covariance,
-            gravity if gravity.any() else None, at_rest == 'True', read_columns(cloud, *'xyz'),
+            _read_direction(parts['gravity']), at_rest == 'True', read_columns(cloud, *'xyz'),
             read_columns(cloud, 'intensity'), read_columns(cloud, 'label'), _count(sample_count),
             fix=Fix(_count(fix_of), *_read_measured(parts['fix'])) if fix_of else None,
             model_from_grid=model if has_model == 'True' else None)
@@ -180,6 +185,8 @@ class CorrectionPublisher:
         self._parts.publish(
             poses=cdr.pose_array(stamp_ns, GRID_FRAME, correction.grid_from_base),
             loops=cdr.point_cloud(PointCloud(stamp_ns, 'older_keyframe', np.array(rows, _LOOP))),
+            up=cdr.vector_stamped(stamp_ns, GRID_FRAME,
+                                  (0, 0, 0) if correction.up is None else correction.up),
             status=facts_message(stamp_ns, 'graph', map=map_name))
 
 
@@ -193,6 +200,6 @@ def listen_for_corrections(node: StageNode, handle: Callable[[str, Correction], 
                       np.reshape(row['covariance'], (6, 6)).copy())
                  for row in _read_cloud(parts['loops']).points]
         handle(read_facts(parts['status'], 'map')[0],
-               Correction(loops, np.reshape(poses, (-1, 4, 4))))
+               Correction(loops, np.reshape(poses, (-1, 4, 4)), _read_direction(parts['up'])))
 
     JoinedInput(node, 'graph', _GRAPH_PARTS, add)

@@ -22,8 +22,8 @@ class ShapeMap:
         self._frame, self._move_poses = config.frames.map, move_poses
         self.session, self._adjusted = map_shapes(session, config.shapes, move_poses)
         self._shapes = bounded(self._adjusted)
-        shifts = [after.grid_from_base[:3, 3] - before.grid_from_base[:3, 3]
-                  for before, after in zip(session.keyframes, self.session.keyframes, strict=True)]
+        before = session.map_from_grid @ [each.grid_from_base for each in session.keyframes]
+        shifts = (self._adjusted.poses - before)[:, :3, 3]
         self.facts: dict[str, Any] = {
             'counts': dict(Counter(each.shape.kind.value for each in self._shapes)),
             'regularities': dict(Counter(

@@ -19,6 +19,7 @@ from lidar_slam_ros.shapes.regularities import Regularities
 
 _MOST_RELATED_PLANES = 150  # Their joint covariance is dense.
 _MOST_MISFIT_SIGMAS = 1.2  # Of many views; the median of a few may stray further.
+_LEAST_LEVELLED_M = 10.0  # Floors are laid to some millimetres, so a small one is no better level.
 _HELD = 1e-12 * np.eye(6)
 
 
@@ -28,6 +29,15 @@ class Adjusted:
 
     poses: Array
     structure: Structure
+
+    def up_among(self, poses: Array) -> Array | None:
+        """Return the building's upward direction, if it has one, in the frame of other poses."""
+        floor = self.structure.regularities.floor
+        if floor is None:
+            return None
+        normal = self.structure.shapes[floor].moved(
+            _best_fit(poses[:len(self.poses)], self.poses)).pose[:3, 0]
+        return np.asarray(normal * np.sign(normal[2]))
 
 
 def adjust(keyframes: Sequence[Keyframe], poses: Array, odometry: Array, loops: Sequence[Loop],
@@ -52,7 +62,10 @@ def adjust(keyframes: Sequence[Keyframe], poses: Array, odometry: Array, loops: 
     if len(true) < len(chosen):
         now = _solve(held or backbone, Adjusted(now.poses, replace(now.structure, landmarks=true)))
     if config.regularities:
-        found = _detect(backbone, now, _up(keyframes, poses))
+        up = _up(keyframes, poses)
+        found = _detect(backbone, now, np.array([0.0, 0.0, 1.0]) if up is None else up)
+        if up is None or np.ptp(poses[:, :3, 3], axis=0).max() < _LEAST_LEVELLED_M:
+            found = replace(found, floor=None)
         now = Adjusted(now.poses, replace(now.structure, regularities=found))
         if found.accepted and move_poses:
             now = _solve(backbone, now)
@@ -135,11 +148,11 @@ def _detect(backbone: list[Any], now: Adjusted, up: Array) -> Regularities:
                                covariance.fullMatrix(), up, now.structure.tolerance_rad)
 
 
-def _up(keyframes: Sequence[Keyframe], poses: Array) -> Array:
+def _up(keyframes: Sequence[Keyframe], poses: Array) -> Array | None:
     for keyframe, pose in zip(keyframes[::-1], poses[::-1], strict=True):
         if keyframe.gravity is not None:
             return np.asarray(-pose[:3, :3] @ keyframe.gravity / np.linalg.norm(keyframe.gravity))
-    return np.array([0.0, 0.0, 1.0])
+    return None
 
 
 def _best_fit(target: Array, source: Array) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from lidar_slam_ros.config import Shapes
+from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.io.session import Session
 from lidar_slam_ros.records import Array, Keyframe, Loop
 from lidar_slam_ros.shapes.adjustment import Adjusted, adjust, moved
@@ -58,4 +59,10 @@ def map_shapes(session: Session, config: Shapes, move_poses: bool) -> tuple[Sess
     adjusted = mapper.solve(poses, session.loops, poses, move_poses)
     keyframes = [replace(keyframe, grid_from_base=pose)
                  for keyframe, pose in zip(session.keyframes, adjusted.poses, strict=True)]
-    return replace(session, keyframes=keyframes), moved(adjusted, session.map_from_grid)
+    map_from_grid = session.map_from_grid
+    if move_poses and not session.anchored and (up := adjusted.up_among(poses)) is not None:
+        start = map_from_grid @ adjusted.poses[0]
+        tilt = rigid.rotation_between(map_from_grid[:3, :3] @ up, (0, 0, 1))
+        map_from_grid = rigid.pose(tilt, start[:3, 3] - tilt @ start[:3, 3]) @ map_from_grid
+    return (replace(session, keyframes=keyframes, map_from_grid=map_from_grid),
+            moved(adjusted, map_from_grid))

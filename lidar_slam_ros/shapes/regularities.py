@@ -16,10 +16,12 @@ from lidar_slam_ros.records import Array
 _GATES = {1: 6.6, 2: 9.2}  # Chi-square at 99%, by degrees of freedom.
 _DISTRUST = 2.0  # Estimates err by more sigmas than their model says.
 _MOST_DOUBT_RAD, _MOST_DOUBT_M = 0.005, 0.01
+_SHARP_RAD, _WITNESSES = 0.0015, 3  # A vaguer angle is right by chance too often to count alone.
 _NEAR_RAD = 0.035
 _TOLERANCE_M_PER_RAD = 5.0
 _MANHATTAN_SHARE = 0.75
 _UPRIGHT = np.sin(np.radians(10))
+_LEVEL_RAD = 0.005  # As far as an IMU's gravity may be off. A drained floor slopes by more.
 _X = rigid.skew((1.0, 0.0, 0.0))
 
 
@@ -69,6 +71,7 @@ class Regularities:
 
     accepted: list[Regularity]
     manhattan: Array | None = None  # A 4x4 pose, of which only the rotation counts.
+    floor: int | None = None  # A plane that is about level, and square to walls that face two ways.
 
 
 class _Jury:
@@ -80,6 +83,7 @@ class _Jury:
         self._covariance = _DISTRUST**2 * covariance
         self._mean = np.zeros(len(covariance))
         self.accepted: list[Regularity] = []
+        self.is_vague = False
 
     def accepts(self, relation: Relation, first: int, second: int) -> bool:
         claim = Regularity(relation, first, second)
@@ -95,6 +99,7 @@ class _Jury:
         self._mean -= cross @ inverse @ misfit
         self._covariance -= cross @ inverse @ cross.T
         self.accepted.append(claim)
+        self.is_vague |= np.trace(doubt) > _SHARP_RAD**2
         return True
 
 
@@ -115,6 +120,8 @@ def detect(planes: dict[int, Array], support: dict[int, int], covariance: Array,
         families.setdefault(leader, []).append(key)
     square = {(a, b) for a, b in combinations(families, 2)
               if abs(normal[a] @ normal[b]) < _NEAR_RAD and jury.accepts(Relation.ORTHOGONAL, a, b)}
+    if jury.is_vague and len(jury.accepted) < _WITNESSES:
+        return Regularities([])
     for family in families.values():
         sheets: list[int] = []
         for key in family:
@@ -124,11 +131,15 @@ def detect(planes: dict[int, Array], support: dict[int, int], covariance: Array,
 
     walls = {leader: sum(support[key] for key in family) for leader, family in families.items()
              if abs(normal[leader] @ up) < _UPRIGHT}
-    pairs = [(walls[a] + walls[b], a, b) for a, b in square if a in walls and b in walls]
+    square |= {(b, a) for a, b in square}
+    floor = next((c for c in families if abs(normal[c] @ up) > np.cos(_LEVEL_RAD) and any(
+        {(c, a), (c, b)} <= square and abs(normal[a] @ normal[b]) < 0.9
+        for a, b in combinations(walls, 2))), None)
+    pairs = [(walls[a] + walls[b], a, b) for a, b in combinations(walls, 2) if (a, b) in square]
     if not pairs or max(pairs)[0] < _MANHATTAN_SHARE * sum(walls.values()):
-        return Regularities(jury.accepted)
+        return Regularities(jury.accepted, floor=floor)
     _, a, b = max(pairs)
-    levels = [c for c in families if all({(c, d), (d, c)} & square for d in (a, b))]
+    levels = [c for c in families if {(c, a), (c, b)} <= square]
     axis_of = {key: axis for axis, leader in enumerate([a, b, *levels[:1]])
                for key in families[leader]}
     third = np.cross(normal[a], normal[b])
@@ -138,4 +149,4 @@ def detect(planes: dict[int, Array], support: dict[int, int], covariance: Array,
               or not {each.first, each.second} <= axis_of.keys()]
     return Regularities(
         [Regularity(Relation.MANHATTAN, axis, key) for key, axis in axis_of.items()] + others,
-        rigid.pose(np.column_stack([normal[a], np.cross(third, normal[a]), third])))
+        rigid.pose(np.column_stack([normal[a], np.cross(third, normal[a]), third])), floor)
