@@ -12,10 +12,10 @@ from node_tools import flight, open_graph
 from nav_msgs.msg import OccupancyGrid
 from sensor_msgs.msg import PointCloud2
 
-from lidar_slam_ros.evaluation.surfaces import MeshSurface
 from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.io.messages import point_cloud
 from lidar_slam_ros.io.wire import deserialise
+from lidar_slam_ros.matching.triangles import MeshSurface
 from lidar_slam_ros.nodes.streams import read_features, write_features
 from lidar_slam_ros.records import Features, FrameTransform, ImuSample, PointCloud
 from lidar_slam_ros.simulation.flight import FlightPlan, true_trajectory

@@ -8,9 +8,9 @@ import pytest
 from lidar_slam_ros.config import Config
 from lidar_slam_ros.config_ros import Occupancy
 from lidar_slam_ros.errors import InputError
-from lidar_slam_ros.evaluation.surfaces import MeshSurface
 from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.io.session import SessionWriter, read_session
+from lidar_slam_ros.matching.triangles import MeshSurface
 from lidar_slam_ros.pipeline import Pipeline
 from lidar_slam_ros.reconstruction.local import LocalOccupancy
 from lidar_slam_ros.reconstruction.occupancy import LOG_ODDS_STEP, OccupancyGrid

@@ -15,7 +15,7 @@ from lidar_slam_ros.matching.alignment import Scan
 from lidar_slam_ros.offline import run_recording
 from lidar_slam_ros.priors.converge import converge
 from lidar_slam_ros.priors.joint import PriorTerm, weight_at
-from lidar_slam_ros.priors.mesh import MeshSurface
+from lidar_slam_ros.priors.mesh import MeshTarget
 from lidar_slam_ros.priors.model_alignment import ModelAlignment
 from lidar_slam_ros.priors.prior import load_priors
 from lidar_slam_ros.settings import load_config
@@ -49,12 +49,12 @@ def statuses(backend):
 
 def room_points():
     world = SCENES['room']().world
-    return MeshSurface(world.reshape(-1, 3), np.arange(3 * len(world)).reshape(-1, 3)).sample(
+    return MeshTarget(world.reshape(-1, 3), np.arange(3 * len(world)).reshape(-1, 3)).sample(
         0.08, 100_000)
 
 
 def test_closest_points_lie_on_the_triangle_and_not_on_its_corners():
-    mesh = MeshSurface(np.array([[0.0, 0, 0], [10, 0, 0], [0, 10, 0]]), np.array([[0, 1, 2]]))
+    mesh = MeshTarget(np.array([[0.0, 0, 0], [10, 0, 0], [0, 10, 0]]), np.array([[0, 1, 2]]))
     steps, _ = mesh.closest(np.array([[2.0, 3, 0.5], [5, -1, 0], [6, 6, 0]]))
     assert steps == pytest.approx(np.array([[0, 0, 0.5], [0, -1, 0], [1, 1, 0]]), abs=1e-5)
 

@@ -17,10 +17,10 @@ from PIL import Image
 from scipy.spatial import cKDTree
 
 from lidar_slam_ros.cli.main import main
-from lidar_slam_ros.evaluation.surfaces import MeshSurface
 from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.io.clouds import read_cloud
 from lidar_slam_ros.io.session import Session, SessionWriter, read_session
+from lidar_slam_ros.matching.triangles import MeshSurface
 from lidar_slam_ros.reconstruction.build import reconstruct
 from lidar_slam_ros.reconstruction.deviation import measure
 from lidar_slam_ros.reconstruction.models import Options
@@ -149,7 +149,8 @@ def test_a_dent_is_found_and_placed(changed):
 
 def test_a_dent_is_found_among_sparse_points():
     grid = np.mgrid[-2:2:0.14, -2:2:0.14].reshape(2, -1).T
-    points = np.zeros(len(grid), [('xyz', 'f8', 3), ('to_sensor', 'f4', 3), ('normal', 'f4', 3)])
+    points = np.zeros(len(grid), [('xyz', 'f8', 3), ('to_sensor', 'f4', 3), ('normal', 'f4', 3),
+                                  ('trust', 'f4')])
     points['xyz'] = np.column_stack([grid, -0.05 * (1 - 4 * np.square(grid).sum(1)).clip(0)])
     points['to_sensor'], points['normal'] = (1, 0, 5), (0, 0, 1)
     slab = MeshSurface.of_corners(box((-3, -3, -1), (3, 3, 0)))
@@ -182,6 +183,18 @@ def test_a_walker_is_cleared_and_the_room_is_not(changed, intact):
     for name in ('cloud.ply', 'mesh.ply'):
         assert strays(xyz_of(read_cloud(changed.out / name))) < 0.05 * strays(changed.hits)
     assert intact.summary['moving_points'] < 0.002 * len(intact.hits)
+
+
+def test_a_hedge_that_rays_pass_through_at_every_view_stays(tmp_path):
+    rng, keyframes = np.random.default_rng(0), []
+    for index in range(10):
+        rays = np.column_stack([np.ones(6000), rng.uniform(-0.4, 0.4, (6000, 2))])
+        # Leaves stop one ray in five, and the rest reach a wall.
+        xyz = rays * np.where(rng.random(6000) < 0.2, rng.uniform(3, 3.6, 6000), 6)[:, None]
+        keyframes.append(Keyframe(index, index, np.eye(4), np.eye(4), np.eye(6), None, False,
+                                  xyz.astype('f4'), np.zeros(6000, 'f4'), np.zeros(6000, 'u1'), 0))
+    summary = reconstruct(Session(keyframes, np.eye(4), 0.1), 'hedge', tmp_path, Options())
+    assert summary['moving_points'] < 0.01 * 12_000
 
 
 def test_wrong_labels_are_outvoted(changed):

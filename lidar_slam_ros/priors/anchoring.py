@@ -11,7 +11,7 @@ from lidar_slam_ros.matching.alignment import Scan
 from lidar_slam_ros.notices import Notices
 from lidar_slam_ros.priors.joint import PriorTerm
 from lidar_slam_ros.priors.localiser import Localiser, Status
-from lidar_slam_ros.priors.mesh import MeshSurface
+from lidar_slam_ros.priors.mesh import MeshTarget
 from lidar_slam_ros.priors.prior import Prior
 from lidar_slam_ros.records import Array, Label
 
@@ -103,7 +103,7 @@ class Anchoring:
                     prior.is_object and self._config.prior.mesh_use == 'alignment'):
                 continue
             xyz = cloud.xyz[cloud.label != Label.EDGE]
-            if isinstance(prior.surface, MeshSurface):
+            if isinstance(prior.surface, MeshTarget):
                 prior.surface.noise_m = max(noise_m, 0.005)
                 xyz = xyz[prior.surface.isolate(
                     rigid.transform(local_from_grid @ grid_from_base, xyz))]

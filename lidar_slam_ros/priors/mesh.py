@@ -4,7 +4,7 @@ import numpy as np
 
 from lidar_slam_ros.geometry.surface_map import Matches
 from lidar_slam_ros.geometry.surface_matches import MATCH_COLUMNS, OFFSET, VARIANCE
-from lidar_slam_ros.io.meshes import load_open3d
+from lidar_slam_ros.matching.triangles import MeshSurface
 from lidar_slam_ros.records import Array, Label
 
 _ISOLATION_M = 2.0
@@ -12,15 +12,12 @@ _CLEARANCE_M = 0.2
 _NEAREST_GATE_M = 0.1
 
 
-class MeshSurface:
-    """Finds closest points on the triangles themselves, through Open3D's BVH."""
+class MeshTarget:
+    """Matches points with the triangles themselves, not with samples of them."""
 
     def __init__(self, vertices: Array, triangles: Array, stands: bool = False) -> None:
         """`stands` says that the mesh may rest on a ground that it does not show."""
-        self._open3d = load_open3d()
-        self._scene = self._open3d.t.geometry.RaycastingScene(nthreads=1)
-        self._scene.add_triangles(vertices.astype(np.float32), triangles.astype(np.uint32))
-        self._corners = vertices[triangles]
+        self._surface = MeshSurface(vertices, triangles, threads=1)
         self._low, self._high = vertices.min(0) - _ISOLATION_M, vertices.max(0) + _ISOLATION_M
         if stands:
             self._low[2] = vertices[:, 2].min() + min(_CLEARANCE_M, np.ptp(vertices[:, 2]) / 5)
@@ -32,11 +29,8 @@ class MeshSurface:
 
     def closest(self, xyz: Array) -> tuple[Array, Array]:
         """Return the step from the mesh to each point, and the normal of the triangle there."""
-        if not len(xyz):
-            return np.empty((0, 3)), np.empty((0, 3))
-        found = self._scene.compute_closest_points(
-            self._open3d.core.Tensor(xyz.astype(np.float32)), nthreads=1)
-        return xyz - found['points'].numpy(), found['primitive_normals'].numpy().astype(float)
+        nearest, normals = self._surface.closest(xyz)
+        return xyz - nearest, normals.astype(float)
 
     def match(self, xyz: Array, label: Array, slack_m: Array) -> Matches:
         """Match points to the planes of their nearest triangles."""
@@ -57,18 +51,10 @@ class MeshSurface:
         """Tell whether more rays to the points pass through the mesh than end on it."""
         rays = xyz - origin
         ranges = np.linalg.norm(rays, axis=1)
-        rays = np.hstack([np.broadcast_to(origin, rays.shape), rays / ranges[:, None]])
-        beyond = ranges - self._scene.cast_rays(self._open3d.core.Tensor(rays.astype(np.float32)),
-                                                nthreads=1)['t_hit'].numpy()
+        beyond = ranges - self._surface.cast(origin, rays / ranges[:, None])[0]
         return bool((beyond > 1.0).sum() > (np.abs(beyond) <= 1.0).sum())
 
     def sample(self, spacing_m: float, most: int) -> Array:
-        """Return random points on the surface, about `spacing_m` apart."""
-        a, b, c = self._corners.transpose(1, 0, 2)
-        areas = np.linalg.norm(np.cross(b - a, c - a), axis=1) / 2
-        random = np.random.default_rng(0)
-        chosen = random.choice(len(areas), int(np.clip(areas.sum() / spacing_m**2, 5000, most)),
-                               p=areas / areas.sum())
-        weights = random.dirichlet((1, 1, 1), len(chosen))
-        points: Array = np.einsum('ij,ijk->ik', weights, self._corners[chosen])
-        return points
+        """Return points on the surface, about `spacing_m` apart and in no order."""
+        count = int(np.clip(self._surface.areas_m2.sum() / spacing_m**2, 5000, most))
+        return np.random.default_rng(0).permutation(self._surface.sample(count))

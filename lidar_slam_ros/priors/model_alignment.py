@@ -8,7 +8,7 @@ import numpy as np
 from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.matching.alignment import Scan, pose_prior
 from lidar_slam_ros.priors.joint import PriorTerm
-from lidar_slam_ros.priors.mesh import MeshSurface
+from lidar_slam_ros.priors.mesh import MeshTarget
 from lidar_slam_ros.priors.prior import Prior
 from lidar_slam_ros.records import Array, Fix, Keyframe, Label
 
@@ -23,7 +23,7 @@ class ModelAlignment:
     """Aligns keyframes to the model alone, and passes on those that follow the motion."""
 
     def __init__(self, model: Prior) -> None:
-        assert isinstance(model.surface, MeshSurface)
+        assert isinstance(model.surface, MeshTarget)
         self._model, self._surface = model, model.surface
         self._aligned: deque[Array] = deque(maxlen=_SEQUENCE)  # Each is model_from_odom.
         self.attempts = self.accepted = 0

@@ -15,7 +15,7 @@ from lidar_slam_ros.io.meshes import is_mesh, read_mesh
 from lidar_slam_ros.io.session import Session, read_session
 from lidar_slam_ros.mapping.point_map import merge_keyframes
 from lidar_slam_ros.matching.feature_map import FeatureMap
-from lidar_slam_ros.priors.mesh import MeshSurface
+from lidar_slam_ros.priors.mesh import MeshTarget
 from lidar_slam_ros.records import Array
 
 _METRES = {'auto': 1.0, 'm': 1.0, 'cm': 0.01, 'mm': 0.001, 'in': 0.0254, 'ft': 0.3048}
@@ -33,14 +33,14 @@ class Prior:
     name: str
     is_object: bool  # It shows one thing, and not all that is round it.
     map_from_local: Array
-    surface: MeshSurface | FeatureMap
+    surface: MeshTarget | FeatureMap
     cloud: Array | None = None
     session: Session | None = None
 
     @cached_property
     def points(self) -> Array:
         """Points all over the surfaces."""
-        if isinstance(self.surface, MeshSurface):
+        if isinstance(self.surface, MeshTarget):
             return self.surface.sample(_SPACING_M, _MOST_POINTS)
         assert self.cloud is not None
         return self.cloud
@@ -110,7 +110,7 @@ def _load(path: Path, unit_key: str, unit: str, pose: list[float], is_object: bo
     map_from_local = rigid.pose(np.eye(3), middle)
     xyz = rigid.transform(rigid.inverse(map_from_local) @ map_from_file, xyz * _METRES[unit])
     if triangles is not None:
-        return Prior(path.name, is_object, map_from_local, MeshSurface(xyz, triangles, is_object))
+        return Prior(path.name, is_object, map_from_local, MeshTarget(xyz, triangles, is_object))
     if session is not None:
         session = Session(session.keyframes, map_from_file @ session.map_from_grid,
                           session.resolution_m, session.loops)

@@ -12,7 +12,7 @@ from lidar_slam_ros.matching.coarse import PlanView
 from lidar_slam_ros.matching.feature_map import FeatureMap
 from lidar_slam_ros.priors.converge import converge
 from lidar_slam_ros.priors.isolation import free_standing
-from lidar_slam_ros.priors.mesh import MeshSurface
+from lidar_slam_ros.priors.mesh import MeshTarget
 from lidar_slam_ros.priors.prior import Prior
 from lidar_slam_ros.records import Array
 
@@ -58,7 +58,7 @@ class Search:
         xyz = xyz[::len(xyz) // (4 * _POINTS if prior.is_object else _POINTS) + 1]
         normals = own_normals(own, xyz)
         # A mesh knows its normals even where the scan shows no patch, as on a lattice.
-        kept = normals.any(1) | isinstance(prior.surface, MeshSurface)
+        kept = normals.any(1) | isinstance(prior.surface, MeshTarget)
         self._xyz, self._normals = xyz[kept], normals[kept]
 
     def run(self, guess: Array | None) -> list[Fit]:
@@ -95,7 +95,7 @@ class Search:
         return (fit.count >= max(_LEAST_ON_PRIOR, overlap * fit.covered)
                 and (self._prior.is_object or fit.count >= 0.4 * len(self._xyz))
                 and found.faces_fit(overlap) and found.strength >= _LEAST_STRENGTH
-                and not (isinstance(surface, MeshSurface) and surface.blocks(
+                and not (isinstance(surface, MeshTarget) and surface.blocks(
                     fit.pose[:3, 3], rigid.transform(fit.pose, self._xyz))))
 
     def _ranked(self, fits: list[Fit], guess: Array | None) -> list[Fit]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import cKDTree
 
-from lidar_slam_ros.evaluation.surfaces import MeshSurface
+from lidar_slam_ros.matching.triangles import MeshSurface
 from lidar_slam_ros.reconstruction.regions import clusters
 from lidar_slam_ros.records import Array
 

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from lidar_slam_ros.errors import InputError
-from lidar_slam_ros.evaluation.surfaces import MeshSurface, align
+from lidar_slam_ros.evaluation.surfaces import align
 from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.io.atomic import replacing
+from lidar_slam_ros.matching.triangles import MeshSurface
 from lidar_slam_ros.reconstruction.coverage import Coverage, survey
 from lidar_slam_ros.reconstruction.deviation import REACH_M, Deviation, measure, on_object
 from lidar_slam_ros.reconstruction.tiles import TileStore
@@ -102,7 +103,7 @@ def inspect(store: TileStore, reference: Reference) -> Inspection:
     points = _near(store, surface, 2 * _REFINE_REACH_M if reference.refine_pose else REACH_M)
     # Only points whose rays meet the mesh, or the floor would pull at an underside never seen.
     for reach_m in (_REFINE_REACH_M, REACH_M / 2) if reference.refine_pose and len(points) else ():
-        xyz = on_object(points, surface, reach_m)[0]
+        xyz = points['xyz'][on_object(points, surface, reach_m)[0]]
         map_from_mesh = rigid.inverse(align(xyz, surface, reach_m)) @ map_from_mesh
         surface = reference.placed(map_from_mesh)
     deviation = measure(points, surface, reference.tolerance_m) if len(points) else None

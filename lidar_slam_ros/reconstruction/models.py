@@ -121,12 +121,15 @@ class Models:
 
     def _carve(self, tile: Tile, keyframes: list[Keyframe]) -> bool:
         """Cast the rays through a tile, and tell whether any did cross it."""
-        grid, points = self._grid(tile), self.store.load(tile)
+        grid, voxel_m = self._grid(tile), self.store.voxel_m
+        points, count = self.store.load_around(tile, transients.PRESENT_VOXELS * voxel_m)
+        presence, points = transients.Presence(points, voxel_m), points[:count]
         grid.watch(points['xyz'], points['normal'])
         for keyframe in keyframes:
             grid.add(*rays_of(keyframe, self._session.map_from_grid))
+            presence.book(points, grid.pierced, keyframe.index)
+            grid.pierced[:] = 0
         if len(points):
-            points['pierced'] = grid.pierced
             self.store.save(tile, points)
         elif not grid.log_odds.any():
             return False
@@ -158,8 +161,8 @@ class Models:
         if (cleared := 1 - cloud.count / self._total) > _SUSPECT_CLEARED_SHARE:
             self.warnings.append(
                 f'{cleared:.0%} of the points were cleared as moving. Rays also pass through '
-                'foliage, fences and surfaces that drift has doubled; if the report shows those '
-                'in red, give --keep-moving.')
+                'surfaces that drift has doubled; if the report shows walls in red, give '
+                '--keep-moving.')
         self.facts.update(points=cloud.count, moving_points=self._total - cloud.count,
                           occupied_voxels=voxels.count, free_voxels=free,
                           classes=[] if self._classes is None else self._classes.numbers.tolist())

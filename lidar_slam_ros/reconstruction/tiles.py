@@ -20,7 +20,7 @@ _POINT: list[Any] = [
     ('normal', 'f4', 3),  # On the sensor's side.
     ('reach_m', 'f4'),  # How far round the point its tangent plane can be trusted.
     ('trust', 'f4'),  # From 1 on a flat surface down to 0.
-    ('pierced', 'i4'),  # By so many rays.
+    ('absent', 'i4'), ('porous', 'i4'),  # Rays through it while its place was empty, and was not.
     ('moving', '?')]
 
 

@@ -12,13 +12,14 @@ from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.loop_closure.graph import noise_of
 from lidar_slam_ros.records import Array, Keyframe, Loop
 from lidar_slam_ros.shapes import graph, regularities
-from lidar_slam_ros.shapes.association import Landmark
+from lidar_slam_ros.shapes.association import Landmark, View
 from lidar_slam_ros.shapes.graph import Structure
-from lidar_slam_ros.shapes.quadric import OBSERVABLE, Kind
+from lidar_slam_ros.shapes.quadric import OBSERVABLE, Kind, distances
 from lidar_slam_ros.shapes.regularities import Regularities
 
 _MOST_RELATED_PLANES = 150  # Their joint covariance is dense.
 _MOST_MISFIT_SIGMAS = 1.2  # Of many views; the median of a few may stray further.
+_MOST_MISFIT_M = 0.015
 _LEAST_LEVELLED_M = 10.0  # Floors are laid to some millimetres, so a small one is no better level.
 _HELD = 1e-12 * np.eye(6)
 
@@ -57,9 +58,8 @@ def adjust(keyframes: Sequence[Keyframe], poses: Array, odometry: Array, loops: 
     backbone = _backbone(keyframes, poses[0], odometry, loops)
     held = None if move_poses else _held(poses)
     now = _solve(held or backbone, now)
-    true = {number: each for number, each in chosen.items()
-            if _misfit_sigmas(now, number) < _MOST_MISFIT_SIGMAS * (1 + len(each.views) ** -0.5)}
-    if len(true) < len(chosen):
+    true = {number: kept for number in chosen if (kept := _reviewed(now, number)) is not None}
+    if true != chosen:
         now = _solve(held or backbone, Adjusted(now.poses, replace(now.structure, landmarks=true)))
     if config.regularities:
         up = _up(keyframes, poses)
@@ -123,12 +123,22 @@ def _solve(backbone: list[Any], start: Adjusted) -> Adjusted:
                     replace(structure, shapes=shapes, regularities=found))
 
 
-def _misfit_sigmas(now: Adjusted, number: int) -> float:
-    """Return how far a typical view is from its landmark: a bent road is no plane."""
-    shape = now.structure.shapes[number]
+def _reviewed(now: Adjusted, number: int) -> Landmark | None:
+    """Return a landmark with as much weight as its views deserve. A bent road is no plane."""
+    shape, landmark = now.structure.shapes[number], now.structure.landmarks[number]
     squares = [np.square(view.factor.linearize(now.poses[view.keyframe], shape)[0]).sum()
-               for view in now.structure.landmarks[number].views]
-    return float(np.sqrt(np.median(squares) / OBSERVABLE[shape.kind].sum()))
+               for view in landmark.views]
+    sigmas = float(np.sqrt(np.median(squares) / OBSERVABLE[shape.kind].sum()))
+    if sigmas < _MOST_MISFIT_SIGMAS * (1 + len(squares) ** -0.5):
+        return landmark
+    rims = np.concatenate([rigid.transform(now.poses[view.keyframe], view.sighting.rim)
+                           for view in landmark.views])
+    if np.median(np.abs(distances(shape, rims)[0])) > _MOST_MISFIT_M:
+        return None
+    # The fits are surer than the surface is true. Its errors are shared, so they count double.
+    return Landmark([View.of(view.keyframe, replace(
+        view.sighting, root_information=view.sighting.root_information / (2 * sigmas)))
+        for view in landmark.views])
 
 
 def _detect(backbone: list[Any], now: Adjusted, up: Array) -> Regularities:

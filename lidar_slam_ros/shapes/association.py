@@ -25,6 +25,11 @@ class View:
     sighting: Sighting
     factor: QuadricFactor
 
+    @classmethod
+    def of(cls, keyframe: int, sighting: Sighting) -> 'View':
+        """Return the view of a sighting."""
+        return cls(keyframe, sighting, QuadricFactor(sighting))
+
 
 @dataclass(eq=False)
 class Landmark:
@@ -67,7 +72,7 @@ class Association:
             if match is None:
                 match = Landmark()
                 self.landmarks.append(match)
-            match.views.append(View(newest, sighting, QuadricFactor(sighting)))
+            match.views.append(View.of(newest, sighting))
             self._seen[-1].append((sighting, match))
 
 

@@ -15,7 +15,7 @@ from lidar_slam_ros.shapes.quadric import Kind, Shape, Sighting, distances
 _MOST_POINTS = 6000
 _NEIGHBOURS = 14
 _LEAST_POINTS, _LEAST_LINE_POINTS = 40, 20
-_SEEDS = 150
+_SEEDS, _CURVED_SEEDS = 150, 6
 _MOST_PLANES, _MOST_LINES = 24, 12
 _ALIGNED = np.cos(np.radians(25))
 _LEAST_WIDTH_M, _LEAST_LENGTH_M = 0.3, 1.5
@@ -82,17 +82,21 @@ class _Cloud:
     def curved(self) -> Iterator[Sighting]:
         smooth = self.free & (self.spreads_m[:, 0] < 0.6 * self.spreads_m[:, 1])
         links = np.abs(np.einsum('ij,ikj->ik', self.normals, self.normals[self.near])) > _ALIGNED
-        waiting = self._pieces(smooth, _LEAST_POINTS, links)
-        while waiting:
-            rows = waiting.pop()
-            if _bend(self.normals[rows]) < _LEAST_BEND:
+        for piece in self._pieces(smooth, _LEAST_POINTS, links):
+            if _bend(self.normals[piece]) < _LEAST_BEND:
                 continue
-            if (found := self._fit_curved(rows)) is not None:
+            if (found := self._fit_curved(piece, piece)) is not None:
                 yield found
-            elif len(rows) >= 4 * _LEAST_POINTS:
-                # A fuselage runs smoothly into its nose, so try each half.
-                along = fitting.principal(Kind.LINE, self.xyz[rows]).local(self.xyz[rows])[:, 0]
-                waiting += np.array_split(rows[along.argsort()], 2)
+                continue
+            # A fuselage runs smoothly into its nose and wings, so grow shapes from some places.
+            for seed in piece[:_CURVED_SEEDS]:
+                rest = piece[self.free[piece]]
+                if self.free[seed] and len(rest) > _LEAST_POINTS:
+                    nearest = np.square(self.xyz[rest] - self.xyz[seed]).sum(1).argsort()
+                    rows = rest[nearest[:max(_LEAST_POINTS, len(rest) // 6)]]
+                    if _bend(self.normals[rows]) > _LEAST_BEND and (
+                            found := self._fit_curved(rows, rest)) is not None:
+                        yield found
 
     def lines(self) -> Iterator[Sighting]:
         seeds = np.flatnonzero(self.free & (self.spreads_m[:, 1] < _BEAM_RADIUS_M)
@@ -155,7 +159,8 @@ class _Cloud:
         return bool(curvature.max() < 1 / _LEAST_FLAT_RADIUS_M
                     or explained < max(0.1, 10 / len(rows)))
 
-    def _fit_curved(self, rows: Array) -> Sighting | None:
+    def _fit_curved(self, rows: Array, pool: Array) -> Sighting | None:
+        """Return the shape that fits some rows, grown over the rows of the pool that lie on it."""
         xyz, best, least_m = self.xyz[rows], None, 1.3 * self.noise_m
         for kind in _CURVED:
             shape = fitting.guess(kind, xyz, self.normals[rows])
@@ -164,17 +169,23 @@ class _Cloud:
             shape = fitting.refine(shape, xyz, self.noise_m)
             if shape is None or not _is_plausible(shape):
                 continue
-            distance, jacobian = distances(shape, xyz)
-            inside = np.abs(distance) < self.band_m
-            misfit_m = np.sqrt(np.minimum(distance**2, self.band_m**2).mean())
-            if (misfit_m < least_m and np.count_nonzero(inside) >= _LEAST_POINTS
-                    and _bend(jacobian[inside, 3:6]) > _LEAST_BEND):
-                # A kind with more freedom must fit plainly better.
-                best, least_m = (shape, xyz[inside]), 0.8 * misfit_m
-        if best is None:
+            misfit_m = np.sqrt(np.minimum(distances(shape, xyz)[0] ** 2, self.band_m**2).mean())
+            if misfit_m < least_m:  # A kind with more freedom must fit plainly better.
+                best, least_m = shape, 0.8 * misfit_m
+        for _ in range(3):
+            if best is None:
+                return None
+            distance, jacobian = distances(best, self.xyz[pool])
+            band_m = min(self.band_m, 5.5 * np.median(np.abs(distances(best, xyz)[0])) + 1e-3)
+            inside = np.abs(distance) < band_m
+            if inside.sum() < _LEAST_POINTS or _bend(jacobian[inside, 3:6]) < _LEAST_BEND:
+                return None
+            xyz = self.xyz[pool[inside]]
+            best = fitting.refine(best, xyz, band_m / BAND_SIGMAS)
+        if best is None or not _is_plausible(best):
             return None
-        self.free[self.near[rows]] = False
-        return fitting.sighting_of(*best)
+        self.free[self.near[pool[inside]]] = False
+        return fitting.sighting_of(best, xyz)
 
     def _pieces(self, chosen: Array, least: int, links: Array | bool = True) -> list[Array]:
         """Return the rows of each connected piece of the chosen points."""

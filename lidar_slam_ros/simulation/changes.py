@@ -24,7 +24,7 @@ def dented(scene: Scene, near: Array) -> Scene:
     """
     if scene.reference is None:
         raise InputError('this scene has no object to dent; choose hangar, tower or bridge')
-    from lidar_slam_ros.evaluation.surfaces import MeshSurface
+    from lidar_slam_ros.matching.triangles import MeshSurface
     (centre,), (normal,) = MeshSurface.of_corners(scene.reference).closest(near[None])
     outward = normal if normal @ (near - centre) >= 0 else -normal
     mesh = scene.world
