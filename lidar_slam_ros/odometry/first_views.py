@@ -23,7 +23,7 @@ def straighten(start: eskf.State, sweeps: list[Sweep], view: int, config: Config
     error = np.zeros(eskf.SIZE)
     state = start
     for doubt_m in _DOUBTS_M:
-        scans, transitions = _reckon(state, sweeps, config)
+        scans, transitions = reckon(state, sweeps, config)
         information, pull = np.zeros((eskf.SIZE, eskf.SIZE)), np.zeros(eskf.SIZE)
         for first in range(0, len(sweeps) - 2 * view + 1, view):
             middle, end = first + view, first + 2 * view
@@ -44,8 +44,8 @@ def straighten(start: eskf.State, sweeps: list[Sweep], view: int, config: Config
     return state
 
 
-def _reckon(state: eskf.State, sweeps: list[Sweep],
-            config: Config) -> tuple[list[Scan], list[Array]]:
+def reckon(state: eskf.State, sweeps: list[Sweep],
+           config: Config) -> tuple[list[Scan], list[Array]]:
     """Return the placed scans, and the map from the start's error to each one's correction."""
     scans, transitions, transition = [], [], np.eye(eskf.SIZE)
     for sweep in sweeps:

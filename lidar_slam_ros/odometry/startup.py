@@ -10,7 +10,8 @@ from lidar_slam_ros.geometry.surface_matches import VARIANCE
 from lidar_slam_ros.matching.alignment import Alignment, Scan, pose_prior, search
 from lidar_slam_ros.matching.feature_map import FeatureMap
 from lidar_slam_ros.odometry import eskf
-from lidar_slam_ros.odometry.first_views import straighten
+from lidar_slam_ros.odometry.first_views import reckon, straighten
+from lidar_slam_ros.odometry.landmark_speed import speed_change
 from lidar_slam_ros.odometry.rest import ImuAtRest, Rest, has_moved
 from lidar_slam_ros.odometry.step import Step, Sweep
 from lidar_slam_ros.odometry.tracker import Tracker
@@ -147,13 +148,13 @@ class Startup:
         """Start with the IMU, unless it is at odds with the scans and they fit better alone."""
         tracker, steps = self._settle()
         had_imu = [sweep.imu is not None for sweep in self.sweeps]
+        is_strained = tracker.slack > 1 or any(step.overruled or step.is_poor for step in steps)
         if not any(had_imu) or self._view > 1 or not (
-                tracker.slack > 1 or any(step.overruled or step.is_poor for step in steps)
-                or _fitness(steps[1:]) < _GOOD_FITNESS):
+                is_strained or _fitness(steps[1:]) < _GOOD_FITNESS):
             return tracker, steps
         self.sweeps = [replace(sweep, imu=None) for sweep in self.sweeps]
         alone, its_steps = self._settle()
-        if _fitness(its_steps[1:]) <= 1.05 * _fitness(steps[1:]):
+        if _fitness(its_steps[1:]) <= (1.05 if is_strained else 1.2) * _fitness(steps[1:]):
             return tracker, steps
         return alone, [replace(step, overruled=had)
                        for step, had in zip(its_steps, had_imu, strict=True)]
@@ -162,8 +163,8 @@ class Startup:
         """Guess the velocity from two views, then track the scans until the guess is settled."""
         state = self._first_state(self._mean_force(), 0.3, 0.1)
         has_two_views = len(self.sweeps) >= 2 * self._view
-        for is_near in (False, True) if has_two_views else ():
-            state = self._guess_velocity(state, is_near)
+        if has_two_views:
+            state = self._guess_velocity(state)
         if self._view > 1 and has_two_views:
             fitted = straighten(state, self.sweeps, self._view, self._config)
             return self._replay(self._levelled(fitted, fitted.velocity, fitted.gravity))
@@ -176,15 +177,22 @@ class Startup:
             tracker, steps = self._replay(state)
         return tracker, steps
 
-    def _guess_velocity(self, state: eskf.State, is_near: bool) -> eskf.State:
-        tracker = Tracker(self._config, state)
-        steps = [tracker.seed(sweep) for sweep in self.sweeps[:2 * self._view]]
-        origin = steps[self._view].state.odom_from_body[:3, 3]
-        shift = self._compare_views([step.world for step in steps], self._view, origin,
-                                    is_near).correction
-        shift /= self._seconds_apart(0, self._view)
-        turning = state.odom_from_body[:3, :3].T @ shift[3:6]
-        return replace(state, velocity=state.velocity + shift[:3], rate=state.rate + turning)
+    def _guess_velocity(self, state: eskf.State) -> eskf.State:
+        # The second round has views that are less bent. A planar scanner's were too bent to trust.
+        for is_near in (False, self._view == 1):
+            scans = reckon(state, self.sweeps[:2 * self._view], self._config)[0]
+            fit = self._compare_views([scan.origin + scan.arms for scan in scans], self._view,
+                                      scans[self._view].origin, is_near)
+            shift = fit.correction / self._seconds_apart(0, self._view)
+            state = replace(state, velocity=state.velocity + shift[:3],
+                            rate=state.rate + shift[3:6] @ state.odom_from_body[:3, :3])
+        if self._view > 1 or fit.fitness > _GOOD_FITNESS:
+            return state
+        weakest = np.linalg.eigh(fit.information[:3, :3])[1][:, 0]
+        change = speed_change(reckon(state, self.sweeps, self._config)[0],
+                              [sweep.end_ns for sweep in self.sweeps], weakest,
+                              _FASTEST_M_S + abs(state.velocity @ weakest))
+        return replace(state, velocity=state.velocity + change * weakest)
 
     def _replay(self, state: eskf.State) -> tuple[Tracker, list[Step]]:
         tracker = Tracker(self._config, state)
