@@ -7,7 +7,8 @@ import sys
 
 import numpy as np
 import pytest
-from rosbags.rosbag2 import Writer
+from rosbags.rosbag2 import Reader, Writer
+from rosbags.typesys import Stores, get_typestore
 
 from lidar_slam_ros.evaluation.metrics import compare
 from lidar_slam_ros.io.clouds import read_cloud
@@ -17,6 +18,7 @@ from lidar_slam_ros.simulation.flight import FlightPlan, write_flight
 
 COMMAND = [sys.executable, '-m', 'lidar_slam_ros', 'run']
 SCANS = 40
+TYPES = get_typestore(Stores.ROS2_JAZZY)
 
 
 def run(*words):
@@ -71,6 +73,17 @@ def test_a_second_run_is_identical(flight, out, tmp_path, threads):
         assert (tmp_path / name).read_bytes() == (out / name).read_bytes(), name
 
 
+def test_a_database_bag_is_read_by_another_process(flight, out, tmp_path):
+    with Reader(flight / 'bag') as reader, Writer(tmp_path / 'bag', version=8) as writer:
+        copies = {each.id: writer.add_connection(each.topic, each.msgtype, typestore=TYPES)
+                  for each in reader.connections}
+        for connection, arrival_ns, data in reader.messages():
+            writer.write(copies[connection.id], arrival_ns, data)
+    assert list((tmp_path / 'bag').glob('*.db3'))
+    assert run(tmp_path / 'bag', '--out', tmp_path / 'out', '--threads', 3).returncode == 0
+    assert (tmp_path / 'out' / 'map.pcd').read_bytes() == (out / 'map.pcd').read_bytes()
+
+
 def test_odometry_only(flight, out, tmp_path):
     assert run(flight / 'bag', '--out', tmp_path, '--odometry-only', '--initial-pose', 1, 2, 3,
                0).returncode == 0
@@ -80,23 +93,26 @@ def test_odometry_only(flight, out, tmp_path):
     assert read_tum(tmp_path / 'trajectory.tum').poses[0, :3, 3] == pytest.approx([1, 2, 3])
 
 
-def test_ctrl_c_writes_what_has_been_computed(flight, tmp_path):
-    # The signal is sent from the progress hook, so that it comes at a known scan.
+@pytest.mark.parametrize('threads', [1, 2])
+def test_ctrl_c_writes_what_has_been_computed(flight, tmp_path, threads):
+    # The signal is sent from the progress hook, and to every process as a terminal does.
     code = (
         'import os, signal, sys\n'
         'from lidar_slam_ros import offline\n'
         'from lidar_slam_ros.cli.main import main\n'
         'real = offline.run_recording\n'
-        'def progress(done, total):\n'
-        '    if done == 20: os.kill(os.getpid(), signal.SIGINT)\n'
+        'def progress(done, total, sent=[]):\n'
+        '    if done >= 20 and not sent: sent.append(os.killpg(0, signal.SIGINT))\n'
         "offline.run_recording = lambda *a, **k: real(*a, **{**k, 'progress': progress})\n"
         'sys.exit(main())\n')
     result = subprocess.run(
-        [sys.executable, '-c', code, 'run', flight / 'bag', '--out', tmp_path, '--threads=1'],
-        capture_output=True, text=True, timeout=600)
+        [sys.executable, '-c', code, 'run', flight / 'bag', '--out', tmp_path,
+         f'--threads={threads}'],
+        capture_output=True, text=True, timeout=600, start_new_session=True)
     assert result.returncode == 1 and 'interrupted' in result.stderr, result.stderr
     assert summary_of(tmp_path)['interrupted']
-    assert len(read_tum(tmp_path / 'trajectory.tum').poses) == 20
+    # A reader in its own process is ahead by then.
+    assert 20 <= len(read_tum(tmp_path / 'trajectory.tum').poses) <= (20, SCANS)[threads - 1]
     assert len(read_cloud(tmp_path / 'map.pcd')) > 5000 and read_session(tmp_path).keyframes
 
 
