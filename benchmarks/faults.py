@@ -112,7 +112,7 @@ def print_long_flight(scene: str, odometry_only: bool, legs: int = 10) -> None:
             yield record
             scans += isinstance(record, PointCloud)
             if isinstance(record, PointCloud) and scans % leg_scans == 0:
-                times = [f'{np.mean(pipeline.timings_ms[stage][-leg_scans:] or 0):.1f}'
+                times = [f'{np.mean(pipeline.timings_ms.get(stage, [0])[-leg_scans:]):.1f}'
                          for stage in ('registration', 'odometry', 'mapping')]
                 keyframes = len(pipeline.backend.mapping.keyframes) if pipeline.backend else 0
                 print(f'| {scans // leg_scans} | {resident_mb():.0f} | {keyframes} | '
