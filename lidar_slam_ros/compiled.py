@@ -75,17 +75,22 @@ def inner(function: Function) -> Function:
     return cast(Function, numba.njit(forceinline=True, **_OPTIONS, **_NO_ALLOCATION)(function))
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, frees_lock: bool = True) -> Function:
     """Compile a function on first use and keep the result on disk."""
     previous = numba.config.CACHE_DIR  # type: ignore[attr-defined]
     numba.config.CACHE_DIR = str(cache_folder())  # type: ignore[attr-defined]
     try:
-        compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+        compiled = numba.njit(nogil=frees_lock, **_OPTIONS)(function)
         compiled._cache = _QuickCache(function)
         _KERNELS.append(compiled)
         return cast(Function, compiled)
     finally:
         numba.config.CACHE_DIR = previous  # type: ignore[attr-defined]
+
+
+def kernel_with_lock(function: Function) -> Function:
+    """Make a kernel so brief that to get Python's lock back would take longer than it does."""
+    return kernel(function, frees_lock=False)
 
 
 def kernel_of(signature: str) -> Callable[[Function], Function]:

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from lidar_slam_ros.compiled import kernel
+from lidar_slam_ros.compiled import kernel_with_lock
 from lidar_slam_ros.records import Array
 
 SIZE = 21
@@ -18,7 +18,7 @@ _POSITION, _ROTATION, _VELOCITY, _RATE, _ACCEL_BIAS, _GYRO_BIAS, _GRAVITY = rang
 _FREE_ACCELERATION, _FREE_TURNING = 2.0, 0.5
 
 
-@kernel
+@kernel_with_lock
 def inertial_model(poses: Array, start_velocity: Array, velocity: Array, gravity: Array, dt: float,
                    densities: Array) -> tuple[Array, Array]:
     """Return the transition and the process noise over the whole interval of `poses`."""
@@ -75,7 +75,7 @@ def coasting_model(poses: Array, dt: float) -> tuple[Array, Array]:
     return transition, transition * changes @ transition.T + np.diag(unevenness)
 
 
-@kernel
+@kernel_with_lock
 def add_walks(noise: Array, accel_variance: float, gyro_variance: float) -> None:
     """Add the biases' random walks to a process noise."""
     for k in range(3):

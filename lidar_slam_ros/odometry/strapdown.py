@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from lidar_slam_ros.compiled import kernel
+from lidar_slam_ros.compiled import kernel_with_lock
 from lidar_slam_ros.geometry.small import turn_rows
 from lidar_slam_ros.records import Array
 
 
-@kernel
+@kernel_with_lock
 def integrate(start: Array, start_velocity: Array, gravity: Array, times_s: Array,
               readings: Array, duration_s: float, steps: int) -> tuple[Array, Array]:
     """Return the poses at `steps` + 1 even times from 0 to `duration_s`, and the last velocity.
