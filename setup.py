@@ -52,5 +52,5 @@ setup(
             *(f'{node} = {PACKAGE}.nodes.main:main' for node in NODES),
         ],
     },
-    zip_safe=False,  # Numba caches its kernels beside their source
+    zip_safe=False,  # Numba's cache reads the kernels' source files
 )
