@@ -45,7 +45,7 @@ def cache_folder() -> Path:
 
 
 class _QuickCache(FunctionCache):
-    """Loads machine code without first setting up the compiler, which takes 0.4 s and 60 MB."""
+    """Loads machine code without first setting up the compiler, which is slow."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         rtsys.initialize(target_context)

@@ -31,8 +31,13 @@ class Verdict:
     @property
     def slides(self) -> Array:
         """The (k, 3) translations among the unseen motions."""
-        slides: Array = self.blind[~self.blind[:, 3:].any(1), :3]
-        return slides
+        return slides_among(self.blind)
+
+
+def slides_among(motions: Array) -> Array:
+    """Return the (k, 3) translations among (n, 6) motions."""
+    slides: Array = motions[~motions[:, 3:].any(1), :3] if len(motions) else motions[:, :3]
+    return slides
 
 
 def verdict_on(localizability: Localizability, limits: LocalizabilityLimits,

@@ -9,7 +9,7 @@ import numpy as np
 from lidar_slam_ros.config import Config
 from lidar_slam_ros.geometry import rigid
 from lidar_slam_ros.geometry.small import inverse
-from lidar_slam_ros.localizability.judge import Judge, State
+from lidar_slam_ros.localizability.judge import Judge, State, slides_among
 from lidar_slam_ros.matching.alignment import Alignment, Scan, align, pose_prior, search
 from lidar_slam_ros.matching.feature_map import FeatureMap
 from lidar_slam_ros.odometry import eskf
@@ -101,7 +101,7 @@ class Tracker:
             origin = state.odom_from_body[:3, 3].copy()
             onlooker(features, replace(best.scan, origin=origin, arms=world - origin), self._twist,
                      self.map)
-        if aid is not None and (aided := aid(state, _slides(self._blind))) is not state:
+        if aid is not None and (aided := aid(state, slides_among(self._blind))) is not state:
             world = rigid.transform(aided.odom_from_body @ rigid.inverse(state.odom_from_body),
                                     world)
             state = aided
@@ -182,15 +182,9 @@ class Tracker:
         blind, moments = verdict.blind, verdict.localizability.moments + _LEAST_MOMENTS
         # A map drifts most along the motions that its surfaces restrain least.
         self._drift_per_m = (_DRIFT * self.map.noise_m) ** 2 * inverse(moments)
-        self.state = _with_doubt_turned(step.state, _slides(self._blind), _slides(blind))
+        self.state = _with_doubt_turned(step.state, slides_among(self._blind), verdict.slides)
         self._blind = blind
         return step
-
-
-def _slides(blind: Array) -> Array:
-    """Return the (k, 3) translations among motions."""
-    slides: Array = blind[~blind[:, 3:].any(1), :3] if len(blind) else blind[:, :3]
-    return slides
 
 
 def _with_doubt_turned(state: eskf.State, before: Array, after: Array) -> eskf.State:

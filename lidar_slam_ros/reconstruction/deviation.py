@@ -120,7 +120,7 @@ def on_object(points: Array, reference: MeshSurface,
                             & ((normals * points['normal']).sum(1) > _LEAST_AGREEMENT))
     xyz, normals, along_m = xyz[chosen], normals[chosen], along_m[chosen]
     # A ray that clips an edge meets the wrong face, but the nearest face is still the right one.
-    distances_m = reference.distances_m(xyz) if len(xyz) else along_m
+    distances_m = reference.distances_m(xyz)
     return chosen, normals, np.sign(along_m) * np.minimum(distances_m, np.abs(along_m))
 
 
